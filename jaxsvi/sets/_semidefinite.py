@@ -8,7 +8,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from .._loops import when
+from ._gram import gram
 from ._set import AbstractSet, as_dimension
+
+# From this order on, reading a matrix by columns misses the cache.
+_SMALLEST_STORED = 128
 
 
 class PSDCone(AbstractSet):
@@ -31,7 +36,7 @@ class PSDCone(AbstractSet):
         return True
 
     def project(self, x: Array) -> Array:
-        return symmetrise(_split(symmetrise(x))[0])
+        return symmetrise(_split(x)[0])
 
 
 def symmetrise(matrix: Array) -> Array:
@@ -44,7 +49,7 @@ def diagonal(matrix: Array) -> Array:
 
 
 def decompose(symmetric: Array) -> tuple[Array, Array]:
-    """Ascending eigenvalues, and the eigenvectors as rows."""
+    """Ascending eigenvalues, and the eigenvectors as rows, from the upper triangle."""
     # LAPACK stores by columns, so the two transposes each save a copy.
     values, basis = jnp.linalg.eigh(symmetric.T, symmetrize_input=False)
     return values, basis.T
@@ -52,8 +57,7 @@ def decompose(symmetric: Array) -> tuple[Array, Array]:
 
 def positive_part(values: Array, vectors: Array) -> Array:
     # A Gram matrix is semidefinite up to rounding in each row's own scale.
-    root = jnp.sqrt(jnp.maximum(values, 0))[:, None] * vectors
-    return lax.dot_general(root, root, (((0,), (0,)), ((), ())))
+    return gram((jnp.sqrt(jnp.maximum(values, 0))[:, None] * vectors).T)
 
 
 def is_positive_definite(symmetric: Array) -> Array:
@@ -61,10 +65,17 @@ def is_positive_definite(symmetric: Array) -> Array:
     return jnp.isfinite(factor[-1, -1])
 
 
+def _symmetric_part(matrix: Array) -> Array:
+    if len(matrix) < _SMALLEST_STORED:
+        return symmetrise(matrix)
+    # A branch makes XLA store `matrix`. It would otherwise compute it again, column by column.
+    return when(~jnp.isnan(matrix[0, 0]), symmetrise, matrix)
+
+
 @jax.custom_jvp
 def _split(matrix: Array) -> tuple[Array, Array, Array, Array]:
     """The projection, an eigenbasis, and the positive and negative parts in that basis."""
-    values, vectors = decompose(matrix)
+    values, vectors = decompose(_symmetric_part(matrix))
     positive, negative = jnp.maximum(values, 0), jnp.maximum(-values, 0)
     return (
         positive_part(values, vectors),
@@ -82,7 +93,7 @@ def _split_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]
     equation in that basis, the rule can itself be differentiated, to any order.
     """
     split = _, basis, positive, negative = _split(*primals)
-    move = basis.T @ tangents[0] @ basis
+    move = basis.T @ symmetrise(tangents[0]) @ basis
     magnitude = positive + negative
     sizes = lax.stop_gradient(jnp.diagonal(magnitude))
     sums = sizes[:, None] + sizes[None, :]

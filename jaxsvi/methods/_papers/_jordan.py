@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._loops import when
+from ...sets._gram import gram
 from ...sets._semidefinite import decompose, diagonal, positive_part, symmetrise
 
 Slope = Callable[[Array], Array]
@@ -130,7 +131,7 @@ class SemidefiniteAlgebra(AbstractAlgebra):
     def root(self, z: Array, anchor: Array, previous: Array) -> Array:
         """One eigendecomposition, unless squaring costs digits that this step needs."""
         z, info = symmetrise(z), jnp.finfo(z.dtype)
-        squares, vectors = decompose(z @ z + 4 * (anchor @ anchor))
+        squares, vectors = decompose(gram(z, 2 * anchor, upper_only=True))
         # The square root is operator monotone, so rounding the squares up keeps x in the cone.
         slack = 8 * info.eps * squares[-1] + info.tiny
         moduli = jnp.sqrt(jnp.maximum(squares, 0) + slack)

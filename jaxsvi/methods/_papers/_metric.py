@@ -64,7 +64,14 @@ class Metric:
 
     def square(self, x: PyTree) -> Array:
         """‖x‖² in this metric."""
-        return _trees.dot(x, self(x))
+        if self.weights is None:
+            return _trees.dot(x, self(x))
+
+        def part(weight: Array, leaf: Array) -> Array:
+            # Outside the sum, a scalar lets metrics share their one pass over `leaf`.
+            return jnp.sum(weight * leaf**2) if weight.ndim else weight * jnp.sum(leaf * leaf)
+
+        return _trees.total(jax.tree.map(part, self.weights, x))
 
     def fits(self, domain: AbstractSet) -> bool:
         """Whether the projection onto `domain` in this metric is the Euclidean one."""
