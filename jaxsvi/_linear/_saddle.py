@@ -9,12 +9,13 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import cho_solve, lu_factor, lu_solve, solve_triangular
+from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, ArrayLike, DTypeLike
 
 from .. import _trees
 from .._loops import while_loop
 from ._box_form import BoxForm
+from ._lu import lu_solver
 
 Solver = Callable[[Array], Array]
 
@@ -53,19 +54,23 @@ def condense(form: BoxForm, x_stiffness: Array, row_stiffness: Array) -> Array:
     return form.matrix + jnp.diag(x_stiffness) + rows
 
 
-def factorise(matrix: Array, symmetric: bool) -> Solver:
-    if not symmetric:
-        return functools.partial(lu_solve, lu_factor(matrix))
+def cholesky(symmetric: Array) -> Array:
+    """The upper factor."""
     # Both transposes suit LAPACK's order, and save a copy each.
-    upper = lax.linalg.cholesky(matrix.T, symmetrize_input=False).T
-    return functools.partial(cho_solve, (upper, False))
+    return lax.linalg.cholesky(symmetric.T, symmetrize_input=False).T
+
+
+def _factorise(matrix: Array, symmetric: bool) -> Solver:
+    if not symmetric:
+        return lu_solver(matrix)
+    return functools.partial(cho_solve, (cholesky(matrix), False))
 
 
 def condensed(form: BoxForm, stiffness: Array) -> Solver:
     """Eliminate every row. That is quick, but the stiffer the rows, the more digits it loses."""
     reduced = _Reduced.of(form, stiffness)
     row_stiffness = reduced.row_stiffness
-    solve_x = factorise(condense(form, reduced.x_stiffness, row_stiffness), form.symmetric)
+    solve_x = _factorise(condense(form, reduced.x_stiffness, row_stiffness), form.symmetric)
 
     def solve(x_rhs: Array, row_rhs: Array) -> tuple[Array, Array]:
         x = solve_x(x_rhs + (row_stiffness * row_rhs) @ form.rows)
@@ -98,15 +103,12 @@ def pivoted(form: BoxForm, stiffness: Array, balance: ArrayLike = 1.0) -> Solver
     else:
         kept, others, block = slice(None), None, form.matrix + jnp.diag(reduced.x_stiffness)
     rows, compliance = form.rows[kept], jnp.diag(balance / reduced.row_stiffness[kept])
-    lu, _, permutation = lax.linalg.lu(jnp.block([[block / balance, -rows.T], [rows, compliance]]))
-    # Dependent rows can cancel a pivot exactly.
-    lu = jnp.where(jnp.eye(len(lu), dtype=bool) & (lu == 0), jnp.finfo(lu.dtype).eps, lu)
+    solve_both = lu_solver(jnp.block([[block / balance, -rows.T], [rows, compliance]]))
 
     def solve(x_rhs: Array, row_rhs: Array) -> tuple[Array, Array]:
         if others is not None:
             x_rhs += (others * row_rhs) @ form.rows
-        both = jnp.concatenate([x_rhs / balance, row_rhs[kept]])[permutation]
-        both = solve_triangular(lu, solve_triangular(lu, both, lower=True, unit_diagonal=True))
+        both = solve_both(jnp.concatenate([x_rhs / balance, row_rhs[kept]]))
         x, lam = both[:order], both[order:] * balance
         if others is not None:
             lam = (others * (row_rhs - form.rows @ x)).at[kept].set(lam)

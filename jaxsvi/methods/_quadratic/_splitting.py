@@ -1,11 +1,16 @@
 """A guess at the active bounds, by over-relaxed Douglas-Rachford splitting on one factorisation."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
 from ..._arrays import cast
 from ..._linear._box_form import BoxForm
-from ..._linear._saddle import condense, factorise
+from ..._linear._lu import solve_once
+from ..._linear._saddle import cholesky, condense
 from ..._loops import fori_loop
 
 _SWEEPS = 50
@@ -33,7 +38,6 @@ def guess(form: BoxForm, start: Array) -> Array:
         return jnp.concatenate([x_part * ones, row_part])
 
     # An entry of `x` is treated as a row of the identity, whose `y` is that entry itself.
-    quantities = jnp.concatenate([jnp.eye(ones.size, x.size, dtype=x.dtype), form.rows])
     link, shift = joined(-1, form.link), joined(0, row_offset)
     bounded = slice(x.size - ones.size, x.size + y.size)
     lower, upper = form.lower[bounded], form.upper[bounded]
@@ -48,26 +52,58 @@ def guess(form: BoxForm, start: Array) -> Array:
 
     x_penalty, row_penalty = jnp.split(penalty, [ones.size])
     block = condense(form, jnp.full_like(x, _RIDGE) if form.free else x_penalty, row_penalty)
-    sides = jnp.concatenate([penalty[:, None] * quantities, -q[None]])
-    solved = factorise(block, form.symmetric)(sides.T)
-    # `x` is `responses @ reflected + rest`. One product a sweep is quicker than two, unless its
-    # matrix is much the larger.
-    responses, rest = solved[:, :-1], solved[:, -1]
-    square = quantities @ responses if len(quantities) <= 3 * x.size else None
-    constant = quantities @ rest
+    response = _response(form, block, ones.size, q)
 
     def sweep(_: Array, v: Array) -> Array:
-        allowed = resolve(v)
-        reflected = 2 * allowed - v
-        image = quantities @ (responses @ reflected) if square is None else square @ reflected
-        return v + _RELAXATION * (image + constant - allowed)
+        # With the mean of `reflected` and `v` for `resolve(v)`, XLA needs one kernel fewer.
+        reflected = penalty * (2 * resolve(v) - v)
+        return v + _RELAXATION * (response.quantities(reflected) - (reflected / penalty + v) / 2)
 
     v = -link * start[bounded] - shift - joined(0, lam) / penalty
     v = fori_loop(0, _SWEEPS, sweep, v)
     allowed = resolve(v)
-    free_x = (responses @ (2 * allowed - v) + rest)[ones.size :]
+    free_x = response.x(penalty * (2 * allowed - v))[ones.size :]
     lam = (penalty * (allowed - v))[ones.size :]
     return jnp.concatenate([free_x, slope * v + intercept, lam], dtype=dtype)
+
+
+class _Response(NamedTuple):
+    """The `x` that a pull on each bounded quantity leads to, and the quantities at that `x`."""
+
+    x: Callable[[Array], Array]
+    quantities: Callable[[Array], Array]
+
+
+def _response(form: BoxForm, block: Array, bounded: int, q: Array) -> _Response:
+    """Solve `block @ x = pull @ rows - q`, the first `bounded` rows being those of the identity."""
+    sides = jnp.concatenate([jnp.eye(bounded, len(q), dtype=q.dtype), form.rows, -q[None]])
+    # One product a sweep is quicker than two, unless its matrix is much the larger.
+    square = len(sides) <= 3 * len(q)
+    if form.symmetric:
+        lower = cholesky(block).T
+        right = lax.linalg.triangular_solve(lower, sides.T, left_side=True, lower=True).T
+        left = right
+
+        def x(pull: Array) -> Array:
+            half = (jnp.append(pull, 1) @ right)[:, None]
+            return lax.linalg.triangular_solve(
+                lower, half, left_side=True, lower=True, transpose_a=True
+            )[:, 0]
+    else:
+        left, right = sides, solve_once(block.T, sides)
+
+        def x(pull: Array) -> Array:
+            return jnp.append(pull, 1) @ right
+
+    if not square:
+        return _Response(x, lambda pull: (left @ (jnp.append(pull, 1) @ right))[:-1])
+    if form.symmetric:
+        gains = right @ right.T
+    else:
+        gains = jnp.concatenate([right[:, :bounded], right @ form.rows.T], axis=1)
+    count = len(sides) - 1
+    gains, rest = gains[:count, :count], gains[count, :count]
+    return _Response(x, lambda pull: (gains @ pull if form.symmetric else pull @ gains) + rest)
 
 
 def _penalty(lower: Array, upper: Array) -> Array:
