@@ -107,5 +107,7 @@ class Affine(eqx.Module):
 
 def _has_semidefinite_symmetric_part(matrix: Array) -> Array:
     sizes = jnp.sum(jnp.abs(matrix), axis=0) + jnp.sum(jnp.abs(matrix), axis=1)
-    slack = jnp.where(sizes > 0, _MONOTONICITY_SLACK * sizes, 1)
-    return is_positive_definite(matrix + matrix.T + jnp.diag(slack))
+    # The slack is far above float32's rounding, and the scaling brings any matrix into its range.
+    scale = jax.lax.rsqrt(jnp.where(sizes > 0, sizes, 1))
+    scaled = ((matrix + matrix.T) * scale[:, None] * scale[None, :]).astype(jnp.float32)
+    return is_positive_definite(scaled + _MONOTONICITY_SLACK * jnp.eye(len(scale), dtype="float32"))
