@@ -13,7 +13,9 @@ from jaxtyping import Array
 
 from . import _faults, _trees
 from ._arrays import as_float_tree, cast, fill
+from ._batches import in_chunks
 from ._implicit import differentiable
+from ._linear._box_form import BoxForm
 from ._loops import per_device, scan, when, while_loop
 from ._meshes import sharded_by_compiler
 from ._problem import Point, Problem
@@ -144,7 +146,11 @@ def _solve(
     frozen, method, init, tolerance = eqx.combine(lax.stop_gradient(arrays), rest)
     # Accelerators would otherwise round float32 products far above the tolerance.
     with jax.default_matmul_precision("highest"):
-        found = _iterate(frozen, method, init, tolerance, max_steps, progress)
+        found = in_chunks(
+            lambda arguments, _: _iterate(*arguments),
+            BoxForm.bytes_for(problem),
+            (frozen, method, init, tolerance, max_steps, progress),
+        )
     if throw:
         found = _faults.raise_on_failure(found, frozen, found.result)
     floor = 50 * jnp.finfo(problem.dtype).eps

@@ -21,7 +21,7 @@ LAYERS = [
     {"_linear"},
     {"_problem", "_residual", "_faults"},
     {"sets", "operators"},
-    {"_arrays", "_loops", "_meshes", "_results", "_text", "_traced", "_trees"},
+    {"_arrays", "_batches", "_loops", "_meshes", "_results", "_text", "_traced", "_trees"},
 ]
 DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer}
 

@@ -1,16 +1,18 @@
 """The linearisation of a problem with affine operators on boxes, solved by one factorisation."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from .. import _trees
+from .._batches import in_chunks
 from .._loops import fori_loop, per_device, when, while_loop
 from .._problem import Point, Problem
 from ._box_form import BoxForm, pack, unpack
-from ._equilibration import Units, equilibrate
+from ._equilibration import equilibrate
 from ._saddle import Solver, condensed, condensed_shift, pivoted, pivoted_shift, refine
 from ._system import AbstractSystem
 
@@ -25,16 +27,36 @@ class _Attempt(NamedTuple):
 
 
 class ActiveSetSystem(AbstractSystem):
+    """Each solve builds its own matrices, so that a large batch can go chunk by chunk."""
+
+    problem: Problem
+    point: Point
+    rtol: Array
+
+    @staticmethod
+    def applies(problem: Problem) -> bool:
+        return BoxForm.fits(problem)
+
+    def solve(self, rhs: Point) -> tuple[Point, Array]:
+        return self._in_chunks(_Equations.solve, rhs)
+
+    def solve_transposed(self, rhs: Point) -> tuple[Point, Array]:
+        return self._in_chunks(_Equations.solve_transposed, rhs)
+
+    def _in_chunks(self, solve: Callable[..., Any], rhs: Point) -> tuple[Point, Array]:
+        return in_chunks(
+            lambda data, rhs: solve(_Equations(*data), rhs),
+            BoxForm.bytes_for(self.problem),
+            (self.problem, self.point, self.rtol),
+            rhs,
+        )
+
+
+class _Equations:
     """The projection's derivative is a diagonal `slope`: 0 on an active bound, 1 on none.
 
     Divided by it, J is the problem's own matrix plus a stiffness of `(1 - slope) / slope`.
     """
-
-    problem: Problem
-    form: BoxForm
-    units: Units
-    slope: Array
-    rtol: Array
 
     def __init__(self, problem: Problem, point: Point, rtol: Array) -> None:
         trial = _trees.subtract(point, problem.operator(point))
@@ -43,10 +65,6 @@ class ActiveSetSystem(AbstractSystem):
         self.slope = jnp.clip(slope, 0, 1)
         self.form, self.units = equilibrate(BoxForm.of(problem))
         self.problem, self.rtol = problem, rtol
-
-    @staticmethod
-    def applies(problem: Problem) -> bool:
-        return BoxForm.fits(problem)
 
     def solve(self, rhs: Point) -> tuple[Point, Array]:
         flat = pack(self.problem, rhs)

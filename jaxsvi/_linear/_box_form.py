@@ -47,6 +47,11 @@ class BoxForm(eqx.Module):
     free: bool = eqx.field(static=True)
 
     @staticmethod
+    def bytes_for(problem: Problem) -> int:
+        """The size of the problem's matrices in this form; zero if it does not fit."""
+        return _entries(problem) * problem.dtype.itemsize if BoxForm.fits(problem) else 0
+
+    @staticmethod
     def fits(problem: Problem) -> bool:
         """Whether the problem has this form, holds a matrix, and is not too large to densify."""
         operators = problem.f, problem.g
@@ -56,10 +61,8 @@ class BoxForm(eqx.Module):
         boxed = all(isinstance(box, AbstractBox) for box in _factors([problem.X, problem.Y]))
         if not boxed or not all(isinstance(part, _MATRIX_MAPS) for part in maps):
             return False
-        x, y, lam = map(_trees.size, problem.zeros())
-        order = x if _has_slacks(problem) else x + y
         given = sum(part.matrix.size for part in maps if isinstance(part, DenseMap))
-        small = 0 < order * (order + lam) <= max(2 * given, _LARGEST_DENSIFIED)
+        small = 0 < _entries(problem) <= max(2 * given, _LARGEST_DENSIFIED)
         return small and any(isinstance(part, DenseMap | SparseMap) for part in maps)
 
     @classmethod
@@ -133,6 +136,12 @@ def unpack(problem: Problem, w: Array) -> Point:
     held = None if _has_slacks(problem) else origin.lam
     x, y, _, lam = Layout.of((origin.x, origin.y, held, origin.lam)).unflatten(w)
     return Point(x, y, lam)
+
+
+def _entries(problem: Problem) -> int:
+    x, y, lam = map(_trees.size, problem.zeros())
+    order = x if _has_slacks(problem) else x + y
+    return order * (order + lam)
 
 
 def _has_slacks(problem: Problem) -> bool:

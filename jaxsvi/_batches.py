@@ -1,0 +1,95 @@
+"""Under `vmap` on a CPU, work through a large batch in chunks.
+
+A chunk stays in the cache, reuses memory that the system has already mapped, and waits only for its
+own slowest member.
+"""
+
+import os
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, PyTree
+
+from ._loops import fori_loop
+
+Result = TypeVar("Result")
+
+# A solve's work arrays are about eight times its data, and glibc maps over 32 MB afresh each call.
+_CHUNK_BYTES = 1_600_000
+
+
+def in_chunks(
+    function: Callable[[Any, Any], Result], member_bytes: int, data: PyTree, sides: PyTree = None
+) -> Result:
+    """`function(data, sides)`, which is never differentiated and closes over no traced value.
+
+    `member_bytes` is the size of the matrices that it makes of `data`. A batch of `sides` alone
+    shares those, and stays whole.
+    """
+    if not member_bytes or not _runs_on_one_cpu():
+        return function(data, sides)
+    arrays, rest = eqx.partition((data, sides), eqx.is_array)
+    # As plain lists: `vmap` cannot match axes to every pytree, a sparse matrix for one.
+    leaves, structures = zip(*map(jax.tree.flatten, arrays), strict=True)
+
+    # `jit` lets the batching rule reuse the first trace.
+    @jax.jit
+    def whole(*leaves: list[Array]) -> Result:
+        return function(*eqx.combine(tuple(map(jax.tree.unflatten, structures, leaves)), rest))
+
+    call = jax.custom_batching.custom_vmap(whole)
+
+    @call.def_vmap
+    def batch(size: int, batched: list[list[bool]], *arrays: list[Array]) -> tuple[Result, PyTree]:
+        many = jax.vmap(whole, tuple([0 if flag else None for flag in part] for part in batched))
+        if not any(batched[0]):
+            result = in_chunks(many, member_bytes, *arrays)
+        elif (length := _chunk_length(size, member_bytes)) is None:
+            known = isinstance(size, int)
+            result = in_chunks(many, size * member_bytes if known else 0, *arrays)
+        else:
+            result = _map_chunks(many, arrays, tuple(batched), size, length)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return call(*leaves)
+
+
+def _runs_on_one_cpu() -> bool:
+    """An accelerator wants the whole batch, and slicing a sharded one would gather it."""
+    return jax.default_backend() == "cpu" and jax.device_count() == 1
+
+
+def _chunk_length(size: Any, member_bytes: int) -> int | None:
+    """The length of even chunks, with a member for each core; `None` if one chunk is enough."""
+    longest = max(_CHUNK_BYTES // member_bytes, os.cpu_count() or 1)
+    if not isinstance(size, int) or size <= longest:
+        return None
+    count = -(-size // longest)
+    return -(-size // count)
+
+
+def _map_chunks(
+    many: Callable[..., Result], arrays: tuple, batched: tuple, size: int, length: int
+) -> Result:
+    def solve_chunk(start: Array | int) -> Result:
+        def part(array: Array, sliced: bool) -> Array:
+            return lax.dynamic_slice_in_dim(array, start, length) if sliced else array
+
+        return many(*jax.tree.map(part, arrays, batched))
+
+    def store(index: Array, results: Result) -> Result:
+        # Slices are clamped to the array, so the last chunk may overlap the one before.
+        start = index * length
+        return jax.tree.map(
+            lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, start, 0),
+            results,
+            solve_chunk(start),
+        )
+
+    shapes = jax.eval_shape(solve_chunk, 0)
+    blank = jax.tree.map(lambda part: jnp.zeros((size, *part.shape[1:]), part.dtype), shapes)
+    return fori_loop(0, -(-size // length), store, blank)
