@@ -46,7 +46,7 @@ class Residual(NamedTuple):
 
     @property
     def value(self) -> Array:
-        return jnp.max(self.error)
+        return _trees.magnitude(self.error)
 
     def allowance(self, tolerance: Tolerance) -> Array:
         """The largest error that each block may have."""
@@ -54,7 +54,7 @@ class Residual(NamedTuple):
         return tolerance.atol + jnp.maximum(tolerance.rtol * self.size, rounding * self.inner_size)
 
     def meets(self, tolerance: Tolerance) -> Array:
-        return jnp.all((self.error <= self.allowance(tolerance)) & jnp.isfinite(self.error))
+        return ~_trees.some(~((self.error <= self.allowance(tolerance)) & jnp.isfinite(self.error)))
 
 
 def natural_residual(problem: Problem, point: Point) -> Point:

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import itertools
 import math
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -13,6 +14,10 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
 Tree = TypeVar("Tree")
+
+# On CPU each reduction in a program slows every call, even if it never runs: together they would
+# take half the time of a small solve.
+_LONGEST_FOLDED = 32
 
 
 def add(left: Tree, right: Tree) -> Tree:
@@ -50,7 +55,7 @@ def zeros_like(tree: Tree) -> Tree:
 
 
 def total(tree: PyTree) -> Array:
-    sums = [jnp.sum(leaf) for leaf in jax.tree.leaves(tree) if leaf.size]
+    sums = [_sum(leaf) for leaf in jax.tree.leaves(tree) if leaf.size]
     return functools.reduce(jnp.add, sums) if sums else jnp.asarray(0.0)
 
 
@@ -64,13 +69,14 @@ def norm(tree: PyTree) -> Array:
 
 def magnitude(tree: PyTree) -> Array:
     """The max norm, as a scale only: on CPU, the maximum of a large array can skip NaN."""
-    peaks = [jnp.max(jnp.abs(leaf)) for leaf in jax.tree.leaves(tree) if jnp.size(leaf)]
-    return functools.reduce(jnp.maximum, peaks) if peaks else jnp.asarray(0.0)
+    largest = [_max(jnp.abs(leaf)) for leaf in jax.tree.leaves(tree) if jnp.size(leaf)]
+    return functools.reduce(jnp.maximum, largest) if largest else jnp.asarray(0.0)
 
 
 def max_norm(tree: PyTree) -> Array:
     """The max norm, which is NaN if an entry is."""
-    return jnp.where(has_nan(tree), jnp.nan, magnitude(tree))
+    long = [leaf for leaf in jax.tree.leaves(tree) if jnp.size(leaf) > _LONGEST_FOLDED]
+    return jnp.where(has_nan(long), jnp.nan, magnitude(tree)) if long else magnitude(tree)
 
 
 def has_nan(tree: PyTree) -> Array:
@@ -80,6 +86,40 @@ def has_nan(tree: PyTree) -> Array:
 def all_finite(tree: PyTree) -> Array:
     # Sums compile and run faster than reductions of flags.
     return jnp.isfinite(total(subtract(tree, tree)))
+
+
+def peaks(matrix: Array, axis: int) -> Array:
+    """The `magnitude` of each column (axis 0) or row (axis 1)."""
+    if min(matrix.shape) > 0 and max(matrix.shape) <= _LONGEST_FOLDED:
+        return _fold(jnp.maximum, jnp.moveaxis(jnp.abs(matrix), axis, 0))
+    return jnp.max(jnp.abs(matrix), axis, initial=0)
+
+
+def some(flags: Array) -> Array:
+    """Whether any flag is set."""
+    return _fold(jnp.logical_or, flags.ravel()) if _is_short(flags) else jnp.any(flags)
+
+
+def _is_short(leaf: ArrayLike) -> bool:
+    return 0 < jnp.size(leaf) <= _LONGEST_FOLDED
+
+
+def _sum(leaf: Array) -> Array:
+    return _fold(jnp.add, jnp.ravel(leaf)) if _is_short(leaf) else jnp.sum(leaf)
+
+
+def _max(leaf: Array) -> Array:
+    return _fold(jnp.maximum, jnp.ravel(leaf)) if _is_short(leaf) else jnp.max(leaf)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _fold(combine: Callable[[Array, Array], Array], array: Array) -> Array:
+    """Reduce the first axis by halves, entry by entry."""
+    odd = []
+    while half := len(array) // 2:
+        odd += [array[-1]] * (len(array) % 2)
+        array = combine(array[:half], array[half : 2 * half])
+    return functools.reduce(combine, odd, array[0])
 
 
 def size(tree: PyTree) -> int:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from .. import _trees
 from .._loops import while_loop
 from ._box_form import BoxForm
 
@@ -32,7 +33,7 @@ def equilibrate(form: BoxForm) -> tuple[BoxForm, Units]:
     x_unit, row_unit, curvature, _, _ = _balance(form)
     y_unit = _power_of_two(row_unit / _or_one(jnp.abs(form.link)))
     x_offset, y_offset, _ = form.split(form.offset)
-    slope = _peak(jnp.concatenate([x_offset * x_unit, y_offset * y_unit]))
+    slope = _trees.magnitude(jnp.concatenate([x_offset * x_unit, y_offset * y_unit]))
     cost = _power_of_two(jnp.where(curvature > 0, curvature, _or_one(slope)))
     unit = jnp.concatenate([x_unit, y_unit, cost / row_unit])
     scaled = dataclasses.replace(
@@ -60,25 +61,21 @@ class _Balance(NamedTuple):
 def _balance(form: BoxForm) -> _Balance:
     def rescale(last: _Balance) -> _Balance:
         x_unit = last.x_unit * _power_of_two(lax.rsqrt(last.columns))
-        row_unit = _power_of_two(_or_one(_peak(form.rows * x_unit[None, :], axis=1)))
+        row_unit = _power_of_two(_or_one(_trees.peaks(form.rows * x_unit[None, :], axis=1)))
         if form.symmetric:
             # A semidefinite matrix peaks on its diagonal.
             curvatures = jnp.abs(jnp.diagonal(form.matrix)) * x_unit**2
         else:
-            curvatures = _peak(form.matrix * x_unit[None, :], axis=1) * x_unit
-        curvature = jnp.max(curvatures)
-        columns = _peak(form.rows / row_unit[:, None], axis=0) * x_unit
+            curvatures = _trees.peaks(form.matrix * x_unit[None, :], axis=1) * x_unit
+        curvature = _trees.magnitude(curvatures)
+        columns = _trees.peaks(form.rows / row_unit[:, None], axis=0) * x_unit
         columns = _or_one(jnp.maximum(columns, curvatures / _or_one(curvature)))
-        passes_left = jnp.where(jnp.min(columns) * _IMBALANCE < 1, last.passes_left - 1, 0)
+        passes_left = jnp.where(_trees.some(columns * _IMBALANCE < 1), last.passes_left - 1, 0)
         return _Balance(x_unit, row_unit, curvature, columns, passes_left)
 
     ones = jnp.ones_like(form.matrix[0])
     start = _Balance(ones, jnp.ones_like(form.link), ones[0], ones, jnp.asarray(_PASSES))
     return while_loop(lambda last: last.passes_left > 0, rescale, start)
-
-
-def _peak(array: Array, axis: int | None = None) -> Array:
-    return jnp.max(jnp.abs(array), axis, initial=0)
 
 
 def _or_one(size: Array) -> Array:

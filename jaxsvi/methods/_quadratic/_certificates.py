@@ -30,4 +30,4 @@ def _excludes_solutions(form: BoxForm, ray: Array) -> Array:
     corner = jnp.where(slope > 0, form.upper, form.lower)
     # A slope towards an infinite bound makes the sum infinite, unless it is only noise.
     terms = jnp.where(jnp.abs(slope) > noise, slope * corner, 0) + form.offset * ray
-    return jnp.sum(terms + 30 * noise * jnp.abs(terms)) < -100 * noise
+    return _trees.total(terms + 30 * noise * jnp.abs(terms)) < -100 * noise

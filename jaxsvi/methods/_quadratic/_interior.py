@@ -54,8 +54,8 @@ def advance(form: BoxForm, interior: Interior) -> tuple[Interior, Array, Array]:
     stiffness = _both(price / give) + shift * form.by_block(balance, 1 / balance)
     solver = pivoted(form, jnp.where(fixed, jnp.inf, stiffness), balance)
     force = form.force(w)
-    gap = jnp.sum(slack * price)
-    mean_gap = gap / jnp.maximum(jnp.sum(present, dtype=gap.dtype), 1)
+    gap = _trees.dot(slack, price)
+    mean_gap = gap / jnp.maximum(_trees.total(present.astype(gap.dtype)), 1)
 
     def aim_at(_: Array, carry: tuple) -> tuple:
         """The Newton step towards `slack * price = aim`, and a better aim in its light."""
@@ -65,9 +65,9 @@ def advance(form: BoxForm, interior: Interior) -> tuple[Interior, Array, Array]:
         price_move = pull - price / give * sign * move[None]
         slack_move = jnp.where(present, (aim - slack * price_move) / price - slack, 0)
         decay = jnp.where(present, jnp.maximum(-slack_move / slack, -price_move / price), 0)
-        step = _TO_BOUNDARY / jnp.max(decay, initial=_TO_BOUNDARY)
+        step = _TO_BOUNDARY / jnp.maximum(_trees.magnitude(jnp.maximum(decay, 0)), _TO_BOUNDARY)
         reach = jnp.minimum(step / _TO_BOUNDARY, 1)
-        left = jnp.sum((slack + reach * slack_move) * (price + reach * price_move))
+        left = _trees.dot(slack + reach * slack_move, price + reach * price_move)
         # The second-order term of a step that is soon blocked would only mislead.
         curve = slack_move * price_move * jnp.where(reach < 0.1, reach, 1)
         aim = jnp.clip(left / gap, 0, 1) ** 3 * mean_gap - curve
@@ -107,5 +107,5 @@ def _sides(form: BoxForm, w: Array) -> tuple[Array, Array, Array]:
 def _sizes(form: BoxForm, w: Array) -> tuple[Array, Array]:
     """The scale of the variables, and that of the forces on them."""
     both = jnp.stack([form.by_block(form.project(w), form.offset), form.by_block(form.offset, w)])
-    length, force = jnp.max(jnp.abs(both), axis=1, initial=_SMALLEST_SCALE)
+    length, force = jnp.maximum(_trees.peaks(both, axis=1), _SMALLEST_SCALE)
     return length, force

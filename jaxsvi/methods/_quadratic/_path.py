@@ -113,7 +113,7 @@ class AffineOnBoxes(AbstractMethod):
         latest = Candidate.at(form, _complementary(form, trial))
         # Among points at the level of rounding, any may be the one that meets the tolerance.
         best = _trees.where(latest.error <= 4 * state.least_error, latest, state.best)
-        unsettled = inside | jnp.any(form.on_bound(trial) != form.on_bound(state.trial))
+        unsettled = inside | _trees.some(form.on_bound(trial) != form.on_bound(state.trial))
         return state._replace(
             point=unpack(problem, best.w * state.units.point),
             best=best,
