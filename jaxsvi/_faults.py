@@ -31,12 +31,13 @@ _EMPTY_SET = (
 )
 
 
-def inspect(problem: Problem) -> RESULTS:
+def inspect(problem: Problem, monotonicity: bool = True) -> RESULTS:
     """The failure that the data alone show, or `RESULTS.successful`."""
     operators = [part for part in (problem.f, problem.g) if not isinstance(part, Traced)]
     finite = _trees.all_finite(_own_arrays((operators, problem.A, problem.B, problem.b)))
     finite &= ~_trees.has_nan(_own_arrays((problem.X, problem.Y)))
-    monotone = functools.reduce(jnp.logical_and, [part._is_monotone() for part in operators], True)
+    verdicts = [part._is_monotone() for part in operators if monotonicity]
+    monotone = functools.reduce(jnp.logical_and, verdicts, True)
     result = RESULTS.where(jnp.asarray(monotone), RESULTS.successful, RESULTS.not_monotone)
     result = RESULTS.where(_has_empty_set(problem), RESULTS.infeasible, result)
     return RESULTS.where(finite, result, RESULTS.nonfinite)

@@ -1,31 +1,25 @@
-"""The one loop."""
+"""`solve` and `trace`: their arguments, and the derivative and errors around the iteration."""
 
-import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
 
-from . import _faults, _trees
-from ._arrays import as_float_tree, cast, fill
+from . import _faults
+from ._arrays import as_float_tree
 from ._batches import in_chunks
 from ._implicit import differentiable
+from ._iteration import Progress, iterate, starting_point
 from ._linear._box_form import BoxForm
-from ._loops import per_device, scan, when, while_loop
+from ._loops import per_device, scan
 from ._meshes import sharded_by_compiler
 from ._problem import Point, Problem
-from ._residual import Residual, Tolerance, measure
-from ._results import RESULTS
+from ._residual import Tolerance, measure
 from ._solution import History, Solution
-from ._trees import Layout
 from .methods import AbstractMethod, Default
-
-Progress = Callable[[int, float], None]
 
 
 def solve(
@@ -118,17 +112,6 @@ def _checked_method(problem: Any, method: Any) -> AbstractMethod:
     return Default() if method is None else method
 
 
-def _starting_point(problem: Problem, method: AbstractMethod, init: Point | None) -> Point:
-    cold = method.start(problem)
-    if init is None:
-        return cold
-    parts = [
-        default if given is None else fill(given, Layout.of(default), f"init.{name}", owner)
-        for given, default, name, owner in zip(init, cold, Point._fields, "XYb", strict=True)
-    ]
-    return cast(Point(*parts), problem.dtype)
-
-
 @eqx.filter_jit
 @sharded_by_compiler
 def _solve(
@@ -147,7 +130,7 @@ def _solve(
     # Accelerators would otherwise round float32 products far above the tolerance.
     with jax.default_matmul_precision("highest"):
         found = in_chunks(
-            lambda arguments, _: _iterate(*arguments),
+            lambda arguments, _: iterate(*arguments),
             BoxForm.bytes_for(problem),
             (frozen, method, init, tolerance, max_steps, progress),
         )
@@ -159,71 +142,6 @@ def _solve(
     return Solution(found.result, found.steps, found.residual, *point)
 
 
-def _report(progress: Progress, steps: Array, residual: Array) -> None:
-    progress(int(steps), float(residual))
-
-
-class _Loop(NamedTuple):
-    state: Any
-    steps: Array
-    residual: Array
-    # `max_steps_reached` while nothing else is known.
-    result: RESULTS
-
-
-def _iterate(
-    problem: Problem,
-    method: AbstractMethod,
-    init: Point | None,
-    tolerance: Tolerance,
-    max_steps: Array,
-    progress: Progress | None,
-) -> Solution:
-    method = method.with_tolerance(tolerance)
-
-    def exact(point: Point) -> Residual:
-        return measure(problem, point, tolerance=tolerance)
-
-    def unfinished(loop: _Loop) -> Array:
-        return (loop.result == RESULTS.max_steps_reached) & (loop.steps < max_steps)
-
-    def verdict(residual: Residual, state: Any, failure: RESULTS) -> RESULTS:
-        result = RESULTS.where(failure == RESULTS.successful, RESULTS.max_steps_reached, failure)
-        solved = residual.meets(tolerance) & method.accepts(problem, state)
-        return RESULTS.where(solved, RESULTS.successful, result)
-
-    def advance(loop: _Loop) -> _Loop:
-        state, steps = method.step(problem, loop.state), loop.steps + 1
-        failure = method.diagnose(problem, state)
-        residual = method.estimate(problem, state)
-        if residual is None:
-            residual = exact(state.point)
-        else:
-            ending = residual.meets(tolerance) | (steps >= max_steps)
-            ending |= failure != RESULTS.successful
-            # Under vmap the body also runs for members that have finished.
-            ending &= unfinished(loop)
-            residual = when(ending, lambda _: exact(state.point), residual)
-        lost = jnp.isnan(residual.value) & (failure == RESULTS.successful)
-        if progress is not None:
-            jax.debug.callback(functools.partial(_report, progress), steps, residual.value)
-        result = verdict(residual, state, RESULTS.where(lost, RESULTS.nonfinite, failure))
-        return _Loop(state, steps, residual.value, result)
-
-    point = per_device(_starting_point(problem, method, init))
-    state, fault = method.init(problem, point), _faults.inspect(problem)
-    if init is None:
-        residual, result = jnp.full((), jnp.inf, problem.dtype), RESULTS.max_steps_reached
-    else:
-        at_start = exact(point)
-        residual, result = at_start.value, verdict(at_start, state, RESULTS.successful)
-    result = RESULTS.where(fault == RESULTS.successful, result, fault)
-    start = _Loop(state, jnp.int32(0), residual, result)
-    end = while_loop(unfinished, advance, start)
-    point = _trees.where(end.steps > 0, end.state.point, point)
-    return Solution(end.result, end.steps, end.residual, *point)
-
-
 @eqx.filter_jit
 @sharded_by_compiler
 def _trace(problem: Problem, method: AbstractMethod, init: Point | None, steps: int) -> History:
@@ -233,5 +151,5 @@ def _trace(problem: Problem, method: AbstractMethod, init: Point | None, steps: 
         return state, History(state.point, getattr(state, "predictor", None), residual)
 
     with jax.default_matmul_precision("highest"):
-        start = method.init(problem, _starting_point(problem, method, init))
+        start = method.init(problem, starting_point(problem, method, init))
         return scan(advance, start, steps)[1]

@@ -16,7 +16,7 @@ LAYERS = [
     {"__main__", "cli"},
     {""},
     {"problems", "traffic"},
-    {"_solve", "_solution", "_implicit"},
+    {"_solve", "_iteration", "_solution", "_implicit"},
     {"methods"},
     {"_linear"},
     {"_problem", "_residual", "_faults"},

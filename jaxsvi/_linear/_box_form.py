@@ -58,8 +58,7 @@ class BoxForm(eqx.Module):
         if not all(isinstance(operator, Affine | Diagonal) for operator in operators):
             return False
         maps = [problem.A, problem.B, *(f.matrix for f in operators if isinstance(f, Affine))]
-        boxed = all(isinstance(box, AbstractBox) for box in _factors([problem.X, problem.Y]))
-        if not boxed or not all(isinstance(part, _MATRIX_MAPS) for part in maps):
+        if not is_boxed(problem) or not all(isinstance(part, _MATRIX_MAPS) for part in maps):
             return False
         given = sum(part.matrix.size for part in maps if isinstance(part, DenseMap))
         small = 0 < _entries(problem) <= max(2 * given, _LARGEST_DENSIFIED)
@@ -78,17 +77,16 @@ class BoxForm(eqx.Module):
             matrix = block_diag(matrix, _operator_matrix(g, y))
             rows = jnp.concatenate([rows, _dense(B, nothing, y)], axis=1)
             weights, link, domains = nothing, nothing + 1, [problem.X, problem.Y]
-        boxes = [box.bounds(problem.dtype) for box in _factors([problem.X, problem.Y])]
-        lower, upper = zip(*boxes, strict=True)
+        lower, upper = bounds(problem)
         return cls(
             matrix,
             weights,
             rows,
             link,
             offset=pack(problem, Point(f.offset, g.offset, _trees.scale(-1, problem.b))),
-            lower=pack(problem, Point(lower, None, nothing - jnp.inf)),
-            upper=pack(problem, Point(upper, None, nothing + jnp.inf)),
-            symmetric=all(isinstance(operator, Symmetric | Diagonal) for operator in (f, g)),
+            lower=pack(problem, lower),
+            upper=pack(problem, upper),
+            symmetric=is_symmetric(problem),
             free=all(isinstance(box, Reals) for box in _factors(domains)),
         )
 
@@ -122,6 +120,23 @@ class BoxForm(eqx.Module):
     def open_direction(self, w: Array) -> Array:
         """The direction nearest to `w` along which the box never ends."""
         return jnp.where(jnp.isfinite(jnp.where(w > 0, self.upper, self.lower)), 0, w)
+
+
+def is_boxed(problem: Problem) -> bool:
+    return all(isinstance(box, AbstractBox) for box in _factors([problem.X, problem.Y]))
+
+
+def is_symmetric(problem: Problem) -> bool:
+    """Whether the types show the problem to be a quadratic program."""
+    return all(isinstance(operator, Symmetric | Diagonal) for operator in (problem.f, problem.g))
+
+
+def bounds(problem: Problem) -> tuple[Point, Point]:
+    """The lower and the upper bounds of a problem on boxes. Only their leaves match a point's."""
+    boxes = [box.bounds(problem.dtype) for box in _factors([problem.X, problem.Y])]
+    lower, upper = zip(*boxes, strict=True)
+    endless = _trees.flatten(problem.zeros().lam) + jnp.inf
+    return Point(lower, None, -endless), Point(upper, None, endless)
 
 
 def pack(problem: Problem, point: Point) -> Array:

@@ -8,8 +8,8 @@ from jaxtyping import Array, ArrayLike, PyTree
 from .. import _trees
 from .._loops import per_device
 from .._problem import Operator, Point, Problem
-from ..operators import Affine
-from ..operators._maps import DenseMap, LinearMap
+from ..operators import Affine, Diagonal
+from ..operators._maps import DenseMap, LinearMap, ScalarMap, ZeroMap, matrix_map
 from ._metric import project
 
 # Up to this many unknowns, a dense factorisation takes milliseconds.
@@ -78,13 +78,34 @@ class Jacobian:
 
     def matrix(self, shift: ArrayLike, adjoint: bool = False) -> Array:
         """K + `shift` in a dense space, with Q' transposed if `adjoint`."""
-        operator = _operator_matrix(self.problem, self.point)
+        operator = operator_matrix(self.problem, self.point)
         operator = self.scale[:, None] * (operator.T if adjoint else operator) * self.scale[None, :]
         identity = jnp.eye(self.scale.size, dtype=operator.dtype)
         return jax.vmap(self.tangent)(operator - identity) + (1 + shift) * identity
 
 
-def _operator_matrix(problem: Problem, point: Point) -> Array:
+def linearised(problem: Problem, point: Point) -> Problem:
+    """The problem with dense matrices for its callables, exact to first order at `point`."""
+
+    def tangent(operator: Operator, x: PyTree) -> Operator:
+        if isinstance(operator, Affine | Diagonal):
+            return operator
+        matrix = _block(operator, x)
+        offset = _trees.flatten(operator(x)) - matrix @ _trees.flatten(x)
+        return Affine(matrix, _trees.Layout.of(x).unflatten(offset))
+
+    def stored(linear: LinearMap, x: PyTree) -> LinearMap:
+        if isinstance(linear, ScalarMap | ZeroMap):
+            return linear
+        return matrix_map(_block(linear, x), _trees.Layout.of(x))
+
+    x, y, _ = point
+    parts = tangent(problem.f, x), tangent(problem.g, y), stored(problem.A, x), stored(problem.B, y)
+    return eqx.tree_at(lambda old: (old.f, old.g, old.A, old.B), problem, parts)
+
+
+def operator_matrix(problem: Problem, point: Point) -> Array:
+    """Q' at `point`, on flattened points."""
     f, g = _block(problem.f, point.x), _block(problem.g, point.y)
     A, B = _block(problem.A, point.x), _block(problem.B, point.y)
 

@@ -19,8 +19,17 @@ def solve_once(columns: Array, sides: Array) -> Array:
     """
     order = len(columns)
     factors = lax.linalg.lu(jnp.concatenate([columns, sides]).T)[0]
-    upper = _without_zero_pivots(factors[:, :order])
-    return lax.linalg.triangular_solve(upper, factors[:, order:], left_side=True).T
+    return lax.linalg.triangular_solve(factors[:, :order], factors[:, order:], left_side=True).T
+
+
+def solve_if_regular(columns: Array, side: Array, sizes: Array) -> Array:
+    """`solve_once` for one side, but NaN if a pivot is negligible for its column's size."""
+    order = len(columns)
+    factors = lax.linalg.lu(jnp.concatenate([columns, side[None]]).T)[0]
+    upper = factors[:, :order]
+    regular = jnp.abs(jnp.diagonal(upper)) > jnp.finfo(side.dtype).eps ** 0.7 * sizes
+    side = jnp.where(regular, factors[:, order], jnp.nan)
+    return lax.linalg.triangular_solve(upper, side[:, None], left_side=True)[:, 0]
 
 
 def lu_solver(matrix: Array) -> Callable[[Array], Array]:

@@ -2,16 +2,17 @@
 
 from typing import Any
 
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike
 
 from .._problem import Point, Problem
 from .._residual import Residual, Tolerance
 from .._results import RESULTS
 from ._matrices import AcceleratedSplitting, DualNewton, NewtonSplitting
-from ._method import AbstractMethod
+from ._method import AbstractMethod, Shortcut
 from ._newton import ProximalNewton
 from ._quadratic import AffineOnBoxes
 from ._routes import RouteNewton
+from ._shortcut import shortcut
 
 # The most specialised first; the last takes any problem.
 _PATHS: tuple[Any, ...] = (
@@ -58,6 +59,13 @@ class Default(AbstractMethod):
 
     def diagnose(self, problem: Problem, state: Any) -> RESULTS:
         return self._path(problem).diagnose(problem, state)
+
+    def _shortcut(
+        self, problem: Problem, point: Point, warm: bool, limit: Array
+    ) -> Shortcut | None:
+        if not isinstance(self._path(problem), AffineOnBoxes | ProximalNewton):
+            return None
+        return shortcut(problem, point, warm, self._tolerance or Tolerance.of(problem.dtype), limit)
 
     def _path(self, problem: Problem) -> AbstractMethod:
         path = next(path for path in _PATHS if path.applies(problem))

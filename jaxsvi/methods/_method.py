@@ -1,14 +1,22 @@
 """What `solve` asks of a method."""
 
 import abc
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike
 
 from .._problem import Point, Problem
 from .._residual import Residual, Tolerance
 from .._results import RESULTS
+
+
+class Shortcut(NamedTuple):
+    """Where a quick try ended. If it `converged`, `solve` still checks the residual."""
+
+    point: Point
+    steps: Array
+    converged: Array
 
 
 class AbstractMethod(eqx.Module):
@@ -48,3 +56,9 @@ class AbstractMethod(eqx.Module):
     def diagnose(self, problem: Problem, state: Any) -> RESULTS:
         """The failure that the state proves, or `RESULTS.successful` to go on."""
         return RESULTS.successful
+
+    def _shortcut(
+        self, problem: Problem, point: Point, warm: bool, limit: Array
+    ) -> Shortcut | None:
+        """A quick try of at most `limit` steps, which `solve` forgets unless it succeeds."""
+        return None

@@ -106,8 +106,12 @@ class Affine(eqx.Module):
 
 
 def _has_semidefinite_symmetric_part(matrix: Array) -> Array:
-    sizes = jnp.sum(jnp.abs(matrix), axis=0) + jnp.sum(jnp.abs(matrix), axis=1)
-    # The slack is far above float32's rounding, and the scaling brings any matrix into its range.
+    # The slack is far above float32's rounding, and the scaling brings the matrix into its range.
+    peak = _trees.magnitude(jnp.diagonal(matrix))
+    unit = jnp.where(peak > 0, 1 / peak, 1)
+    entries = jnp.abs(unit * matrix).astype(jnp.float32)
+    ones = jnp.ones_like(entries[0])
+    sizes = entries @ ones + ones @ entries
     scale = jax.lax.rsqrt(jnp.where(sizes > 0, sizes, 1))
-    scaled = ((matrix + matrix.T) * scale[:, None] * scale[None, :]).astype(jnp.float32)
+    scaled = (unit * (matrix + matrix.T) * scale[:, None] * scale[None, :]).astype(jnp.float32)
     return is_positive_definite(scaled + _MONOTONICITY_SLACK * jnp.eye(len(scale), dtype="float32"))

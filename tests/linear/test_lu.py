@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxsvi._linear._lu import lu_solver, solve_once
+from jaxsvi._linear._lu import lu_solver, solve_if_regular, solve_once
 
 
 @pytest.mark.parametrize("order", [1, 7, 25, 70])
@@ -26,5 +26,11 @@ def test_both_solves_agree_with_numpy(order):
 
 def test_a_repeated_equation_does_no_harm():
     matrix, side = np.array([[1.0, 2.0], [1.0, 2.0]]), np.array([3.0, 3.0])
-    for found in (solve_once(matrix.T, side[None])[0], lu_solver(matrix)(side)):
-        np.testing.assert_allclose(matrix @ found, side)
+    np.testing.assert_allclose(matrix @ lu_solver(matrix)(side), side)
+
+
+def test_a_nearly_dependent_column_gives_nan_but_a_small_one_does_not():
+    side = np.array([3.0, 4.0])
+    assert np.isnan(solve_if_regular(np.array([[1, 1], [1, 1 + 1e-14]]), side, np.ones(2))).any()
+    found = solve_if_regular(np.array([[1, 1], [1e-20, 2e-20]]), side, np.array([1, 1e-20]))
+    np.testing.assert_allclose(found, [2, 1e20])

@@ -111,25 +111,32 @@ class Nonlinear(eqx.Module):
         return WELL @ x + self.offset + jax.lax.switch(self.term, list(TERMS.values()), x)
 
 
-def solve_nonlinear(term, offset, start=0.5):
+def solve_nonlinear(term, offset, start=0.5, method=None):
     operator = Nonlinear(jnp.asarray(list(TERMS).index(term)), jnp.asarray(offset))
     init = svi.Point(np.full(N, start))
-    return svi.solve(svi.Problem(operator, sets.Orthant(N)), init=init, throw=False), operator
+    return svi.solve(svi.Problem(operator, sets.Orthant(N)), method, init, throw=False), operator
 
 
+# The default takes its shortcut first.
+ALONE_OR_NOT = pytest.mark.parametrize("method", [ProximalNewton(), None], ids=["alone", "default"])
+
+
+@ALONE_OR_NOT
 @pytest.mark.parametrize("start", [0.0, 0.5, 5.0])
 @pytest.mark.parametrize("term", list(TERMS)[:6])
-def test_stiff_operators_and_those_defined_only_on_their_set(term, start):
+def test_stiff_operators_and_those_defined_only_on_their_set(term, start, method):
     inside = term in ("logarithm", "reciprocal")
     x, slack = (np.geomspace(1e-5, 3, N), 0) if inside else (SOLUTION / 2, SLACK)
-    found, _ = solve_nonlinear(term, slack - WELL @ x - TERMS[term](x), start)
+    found, _ = solve_nonlinear(term, slack - WELL @ x - TERMS[term](x), start, method)
     assert found.success
     np.testing.assert_allclose(found.x, x, atol=1e-5)
 
 
+@ALONE_OR_NOT
 @pytest.mark.parametrize("seed", range(8))
-def test_an_operator_that_is_not_monotone_is_never_a_false_success(seed):
-    found, operator = solve_nonlinear("wavy", 5 * np.random.default_rng(seed).normal(size=N))
+def test_an_operator_that_is_not_monotone_is_never_a_false_success(seed, method):
+    offset = 5 * np.random.default_rng(seed).normal(size=N)
+    found, operator = solve_nonlinear("wavy", offset, method=method)
     if found.success:
         np.testing.assert_allclose(np.minimum(found.x, operator(found.x)), 0, atol=1e-7)
     else:

@@ -6,7 +6,7 @@ from jaxtyping import Array
 from ..._linear._matrices._splitting import Splitting
 from ..._problem import Point, Problem
 from ..._residual import Residual, measure
-from ._anderson import Anderson
+from .._anderson import Anderson
 from ._douglas_rachford import RELAXATION, AbstractDouglasRachford, Anchor, State
 
 _MEMORY = 10
