@@ -2,6 +2,8 @@
 
 import concurrent.futures
 import importlib.metadata
+import itertools
+import math
 import multiprocessing
 import os
 import pathlib
@@ -29,6 +31,20 @@ def best_time(function, *arguments, repeats=7, budget=2.0):
     while len(times) < repeats and sum(times) < budget:
         times.append(timed(function, *arguments)[0])
     return min(times), value
+
+
+def best_in_turns(*calls, rounds=6, budget=0.1):
+    """The fastest time and the answer of each call. They take turns, so a slow spell hits all.
+
+    A turn lasts `budget` seconds, or one call if that is longer. The first call may compile.
+    """
+    answers, best = [timed(call)[1] for call in calls], [math.inf] * len(calls)
+    for _, (index, call) in itertools.product(range(rounds), enumerate(calls)):
+        end = time.perf_counter() + budget
+        best[index] = min(best[index], timed(call)[0])
+        while time.perf_counter() < end:
+            best[index] = min(best[index], timed(call)[0])
+    return list(zip(best, answers, strict=True))
 
 
 def in_new_process(function, *arguments):

@@ -5,6 +5,7 @@ Run `python benchmarks/equilibria.py [extragradient] [games] [scale]`; all three
 
 import argparse
 import contextlib
+import functools
 import io
 import statistics
 
@@ -12,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from _measure import (
-    best_time,
+    best_in_turns,
     in_new_process,
     peak_gigabytes,
     print_setting,
@@ -96,34 +97,41 @@ def extragradient(operator, n, step_sizes, limit):
     return count, lift(natural_residual)(x, force)
 
 
+def solvers(kind, n):
+    """Ours and theirs, jitted. Each returns its count of steps and one array."""
+
+    def ours(*data):
+        found = svi.solve_vi(kind(*data), sets.Orthant(n), **ACCURACY)
+        return found.steps, found.x
+
+    def theirs(size, limit, *data):
+        return extragradient(kind(*data), n, size, limit)
+
+    return jax.jit(ours), jax.jit(theirs)
+
+
 def against_extragradient(sizes):
     rows, ratios = [], {condition: [] for condition in CONDITIONS}
     for n in sizes:
         for kind in (affine, nonlinear):
-            ours = jax.jit(
-                lambda *data, n=n, kind=kind: svi.solve_vi(kind(*data), sets.Orthant(n), **ACCURACY)
-            )
-            theirs = jax.jit(
-                lambda size, limit, *data, n=n, kind=kind: extragradient(
-                    kind(*data), n, size, limit
-                )
-            )
+            ours, theirs = solvers(kind, n)
             for condition in CONDITIONS:
                 data = complementarity_problem(kind, n, condition)
                 limit = MOST_ITERATIONS[n]
                 # Where none converges in the search, the one that got furthest is the best.
                 _, reached = theirs(STEP_SIZES, limit // 16, *data)
-                size = STEP_SIZES[np.nanargmin(reached)]
-                theirs(size, 1, *data)
-                peer, (count, residual) = timed(theirs, size, limit, *data)
-                if peer < 0.3:
-                    peer, _ = best_time(theirs, size, limit, *data, repeats=25, budget=0.5)
-                seconds, found = best_time(ours, *data, repeats=25, budget=0.5)
-                assert natural_residual(found.x, kind(*data)(found.x)) <= RESIDUAL
+                settings = jnp.asarray(STEP_SIZES[np.nanargmin(reached)]), jnp.asarray(limit)
+                (seconds, (steps, x)), (peer, (count, residual)) = best_in_turns(
+                    functools.partial(ours, *data),
+                    functools.partial(theirs, *settings, *data),
+                    rounds=6 if n < 1000 or condition == CONDITIONS[0] else 2,
+                    budget=0.1 if n < 1000 else 0.3,
+                )
+                assert natural_residual(x, kind(*data)(x)) <= RESIDUAL
                 bound = "" if residual <= RESIDUAL else "> "
                 ratios[condition].append(peer / seconds)
                 rows.append(
-                    [kind.__name__, n, condition, found.steps, milliseconds(seconds)]
+                    [kind.__name__, n, condition, steps, milliseconds(seconds)]
                     + [
                         f"{bound}{count}",
                         bound + milliseconds(peer),
@@ -172,7 +180,7 @@ class Game:
         return {"lb": np.zeros(n), "ub": np.full(n, self.upper), "variational": True}
 
     def general_runs(self, nashopt):
-        """The time and the answer of each root finder behind NashOpt's class for any costs."""
+        """A call to each root finder behind NashOpt's class for any costs."""
         q = jnp.asarray(self.q)
         costs = [lambda x, part=part: self.cost(part, x, q) for part in self.parts]
         shared = {"g": lambda x: self.G @ x - self.h, "ng": len(self.h)}
@@ -181,13 +189,11 @@ class Game:
         residual, jacobian = jax.jit(game.kkt_residual), jax.jit(jax.jacobian(game.kkt_residual))
         start = np.r_[np.zeros(game.nvar), np.full(game.nlam_sum, 0.1)]
         tolerances = dict.fromkeys(("ftol", "xtol", "gtol"), RESIDUAL)
-        solvers = {
-            "lm": lambda: root(residual, start, jac=jacobian, method="lm", options=tolerances),
-            "trf": lambda: least_squares(residual, start, jacobian, **tolerances),
+        n = game.nvar
+        return {
+            "lm": lambda: root(residual, start, (), "lm", jacobian, options=tolerances).x[:n],
+            "trf": lambda: least_squares(residual, start, jacobian, **tolerances).x[:n],
         }
-        for solver, run in solvers.items():
-            seconds, x = best_time(lambda run=run: run().x, budget=0.2)
-            yield seconds, solver, x[: game.nvar]
 
     def quadratic_runs(self, nashopt):
         """The same for the two fastest solvers behind its class for quadratic costs."""
@@ -195,10 +201,12 @@ class Game:
         for hessian, part in zip(hessians, self.parts, strict=True):
             hessian[:, part], hessian[part] = self.M[part].T, self.M[part]
         data = self.sizes, hessians, [self.q] * len(self.parts)
-        for solver in ("dr_daqp", "lemke"):
+
+        def call(solver):
             game = nashopt.GNEP_LQ(*data, A=self.G, b=self.h, solver=solver, **self.limits())
-            seconds, found = best_time(game.solve, budget=0.3)
-            yield seconds, solver, found.x
+            return lambda: game.solve().x
+
+        return {solver: call(solver) for solver in ("dr_daqp", "lemke")}
 
 
 def random_game(players, size, quartic=0.0):
@@ -226,16 +234,20 @@ def against_nashopt():
 
     rows, ratios = [], {"GNEP": [], "GNEP_LQ": []}
     for game in games():
-        seconds, x = best_time(
-            jax.jit(game.solve), jnp.array(game.q), jnp.array(game.h), repeats=25
-        )
-        row = [game.name, milliseconds(seconds)]
+        ours = functools.partial(jax.jit(game.solve), jnp.array(game.q), jnp.array(game.h))
         with contextlib.redirect_stdout(io.StringIO()):
-            runs = {"GNEP": list(game.general_runs(nashopt))}
-            runs["GNEP_LQ"] = [] if game.quartic else list(game.quadratic_runs(nashopt))
+            runs = {"GNEP": game.general_runs(nashopt)}
+            runs["GNEP_LQ"] = {} if game.quartic else game.quadratic_runs(nashopt)
+            calls = runs["GNEP"] | runs["GNEP_LQ"]
+            (seconds, x), *others = best_in_turns(ours, *calls.values(), budget=0.05)
+        results, row = dict(zip(calls, others, strict=True)), [game.name, milliseconds(seconds)]
         for name, attempts in runs.items():
             # The equilibrium is unique, so agreement checks both sides.
-            agreed = [run[:2] for run in attempts if np.allclose(run[2], x, 0, 1e-5)]
+            agreed = [
+                (results[solver][0], solver)
+                for solver in attempts
+                if np.allclose(results[solver][1], x, 0, 1e-5)
+            ]
             if not agreed:
                 row += ["no answer" if attempts else "not quadratic", ""]
                 continue
