@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
@@ -36,10 +37,15 @@ def in_chunks(
     # As plain lists: `vmap` cannot match axes to every pytree, a sparse matrix for one.
     leaves, structures = zip(*map(jax.tree.flatten, arrays), strict=True)
 
-    # `jit` lets the batching rule reuse the first trace.
-    @jax.jit
-    def whole(*leaves: list[Array]) -> Result:
+    def run(*leaves: list[Array]) -> Result:
         return function(*eqx.combine(tuple(map(jax.tree.unflatten, structures, leaves)), rest))
+
+    # The batching rule runs later, and a second trace would miss the solve's settings.
+    traced, shapes = jax.make_jaxpr(run, return_shape=True)(*leaves)
+
+    def whole(*leaves: list[Array]) -> Result:
+        outputs = jax.core.eval_jaxpr(traced.jaxpr, traced.consts, *jax.tree.leaves(leaves))
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     call = jax.custom_batching.custom_vmap(whole)
 
@@ -75,6 +81,7 @@ def _chunk_length(size: Any, member_bytes: int) -> int | None:
 def _map_chunks(
     many: Callable[..., Result], arrays: tuple, batched: tuple, size: int, length: int
 ) -> Result:
+    @jax.jit
     def solve_chunk(start: Array | int) -> Result:
         def part(array: Array, sliced: bool) -> Array:
             return lax.dynamic_slice_in_dim(array, start, length) if sliced else array
@@ -83,13 +90,13 @@ def _map_chunks(
 
     def store(index: Array, results: Result) -> Result:
         # Slices are clamped to the array, so the last chunk may overlap the one before.
-        start = index * length
+        start = jnp.int32(index * length)
         return jax.tree.map(
             lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, start, 0),
             results,
             solve_chunk(start),
         )
 
-    shapes = jax.eval_shape(solve_chunk, 0)
+    shapes = solve_chunk.eval_shape(jnp.int32(0))
     blank = jax.tree.map(lambda part: jnp.zeros((size, *part.shape[1:]), part.dtype), shapes)
     return fori_loop(0, -(-size // length), store, blank)

@@ -67,3 +67,11 @@ def test_a_sparse_problem_goes_in_chunks_too():
     q = np.random.default_rng(0).normal(size=(7, 3))
     np.testing.assert_allclose(jax.vmap(solve)(q), (q.mean(1, keepdims=True) - q) / 2, atol=1e-9)
     np.testing.assert_allclose(jax.jacobian(solve)(q[0]), (1 / 3 - np.eye(3)) / 2, atol=1e-9)
+
+
+def test_chunks_keep_full_precision_in_products():
+    solve = jax.vmap(lambda program: svi.solve_qp(*program).x)
+    batch = jax.tree.map(lambda *parts: np.stack(parts), *map(random_program, range(7)))
+    lines = jax.jit(solve).lower(batch).as_text().splitlines()
+    products = [line for line in lines if "dot_general" in line]
+    assert products and all("HIGHEST" in line for line in products)
