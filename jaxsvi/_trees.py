@@ -84,8 +84,11 @@ def has_nan(tree: PyTree) -> Array:
 
 
 def all_finite(tree: PyTree) -> Array:
-    # Sums compile and run faster than reductions of flags.
-    return jnp.isfinite(total(subtract(tree, tree)))
+    def zeros_if_finite(leaf: Array) -> Array:
+        return leaf @ (0 * leaf[0]) if jnp.ndim(leaf) == 2 and leaf.size else leaf - leaf
+
+    # Products and sums compile and run faster than reductions of flags.
+    return jnp.isfinite(total(jax.tree.map(zeros_if_finite, tree)))
 
 
 def peaks(matrix: Array, axis: int) -> Array:

@@ -1,6 +1,6 @@
 """A problem with affine operators on boxes, as dense arrays."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -24,6 +24,8 @@ _MATRIX_MAPS = DenseMap, SparseMap, ScalarMap, ZeroMap
 
 class Symmetric(Affine):
     """An affine operator whose matrix is known to be symmetric, so that Cholesky serves."""
+
+    _symmetric: ClassVar[bool] = True
 
 
 class BoxForm(eqx.Module):

@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import cho_solve
+from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, ArrayLike, DTypeLike
 
 from .. import _trees
 from .._loops import while_loop
 from ._box_form import BoxForm
 from ._lu import lu_solver
+from ._tiny import is_tiny, product
 
 Solver = Callable[[Array], Array]
 
@@ -50,7 +51,7 @@ class _Reduced(NamedTuple):
 
 def condense(form: BoxForm, x_stiffness: Array, row_stiffness: Array) -> Array:
     """The matrix for `x`, with the rows eliminated into it."""
-    rows = form.rows.T @ (row_stiffness[:, None] * form.rows)
+    rows = product(form.rows.T, row_stiffness[:, None] * form.rows)
     return form.matrix + jnp.diag(x_stiffness) + rows
 
 
@@ -63,7 +64,12 @@ def cholesky(symmetric: Array) -> Array:
 def _factorise(matrix: Array, symmetric: bool) -> Solver:
     if not symmetric:
         return lu_solver(matrix)
-    return functools.partial(cho_solve, (cholesky(matrix), False))
+    upper = cholesky(matrix)
+    if not is_tiny(matrix):
+        return functools.partial(cho_solve, (upper, False))
+    # One call to LAPACK, rather than two for each solve.
+    inverse = solve_triangular(upper, jnp.eye(len(upper), dtype=upper.dtype))
+    return lambda rhs: inverse @ (rhs @ inverse)
 
 
 def condensed(form: BoxForm, stiffness: Array) -> Solver:

@@ -1,7 +1,7 @@
 """Affine operators."""
 
 import functools
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -63,6 +63,7 @@ class Affine(eqx.Module):
 
     matrix: LinearMap
     offset: PyTree
+    _symmetric: ClassVar[bool] = False
 
     def __init__(self, matrix: Any, offset: Any = 0.0) -> None:
         if callable(matrix):
@@ -81,13 +82,13 @@ class Affine(eqx.Module):
     def _is_monotone(self) -> Array:
         """False only if certain: of a large sparse matrix, only the diagonal is tested."""
         if isinstance(self.matrix, DenseMap):
-            return _has_semidefinite_symmetric_part(self.matrix.matrix)
+            return _has_semidefinite_symmetric_part(self.matrix.matrix, self._symmetric)
         assert isinstance(self.matrix, SparseMap)
         matrix = self.matrix.matrix
         rows, columns = matrix.indices.T
         if matrix.shape[0] <= _LARGEST_DENSIFIED:
             dense = jnp.zeros(matrix.shape, matrix.dtype).at[rows, columns].add(matrix.data)
-            return _has_semidefinite_symmetric_part(dense)
+            return _has_semidefinite_symmetric_part(dense, self._symmetric)
         entries = jnp.where(rows == columns, matrix.data, 0)
         terms = entries + _MONOTONICITY_SLACK * jnp.abs(matrix.data)
         return jnp.all(jax.ops.segment_sum(terms, rows, matrix.shape[0]) >= 0)
@@ -105,13 +106,15 @@ class Affine(eqx.Module):
         return cast(eqx.tree_at(lambda operator: operator.offset, self, offset), dtype)
 
 
-def _has_semidefinite_symmetric_part(matrix: Array) -> Array:
+def _has_semidefinite_symmetric_part(matrix: Array, symmetric: bool) -> Array:
     # The slack is far above float32's rounding, and the scaling brings the matrix into its range.
     peak = _trees.magnitude(jnp.diagonal(matrix))
-    unit = jnp.where(peak > 0, 1 / peak, 1)
-    entries = jnp.abs(unit * matrix).astype(jnp.float32)
-    ones = jnp.ones_like(entries[0])
-    sizes = entries @ ones + ones @ entries
+    matrix *= jnp.where(peak > 0, 1 / peak, 1)
+    entries = jnp.abs(matrix).astype(jnp.float32)
+    # Under vmap, a vector with no batch would make XLA transpose the matrices.
+    ones = jnp.maximum(-entries[0], 1)
+    sizes = entries @ ones + (entries @ ones if symmetric else ones @ entries)
     scale = jax.lax.rsqrt(jnp.where(sizes > 0, sizes, 1))
-    scaled = (unit * (matrix + matrix.T) * scale[:, None] * scale[None, :]).astype(jnp.float32)
+    doubled = 2 * matrix if symmetric else matrix + matrix.T
+    scaled = (doubled * scale[:, None] * scale[None, :]).astype(jnp.float32)
     return is_positive_definite(scaled + _MONOTONICITY_SLACK * jnp.eye(len(scale), dtype="float32"))

@@ -10,7 +10,7 @@ from ..._linear._box_form import BoxForm, pack, unpack
 from ..._linear._equilibration import Units, equilibrate
 from ..._loops import when
 from ..._problem import Point, Problem
-from ..._residual import Tolerance
+from ..._residual import Residual, Tolerance
 from ..._results import RESULTS
 from .._method import AbstractMethod
 from . import _certificates, _interior, _newton, _splitting
@@ -124,6 +124,11 @@ class AffineOnBoxes(AbstractMethod):
             trial=trial,
             interior=interior,
         )
+
+    def estimate(self, problem: Problem, state: State) -> Residual:
+        """For a guess, its equilibrated error. After that zero, which asks for the residual."""
+        error = jnp.full(3, jnp.where(state.age == 1, state.best.error, 0))
+        return Residual(error, 0 * error, 0 * error)
 
     def accepts(self, problem: Problem, state: State) -> Array:
         """Whether the equilibrated residual is small, and the duality gap meets the tolerance.

@@ -1,6 +1,7 @@
 """A guess at the active bounds, by over-relaxed Douglas-Rachford splitting on one factorisation."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from ..._arrays import cast
 from ..._linear._box_form import BoxForm
 from ..._linear._lu import solve_once
 from ..._linear._saddle import cholesky, condense
+from ..._linear._tiny import batch_last, is_tiny, product
 from ..._loops import fori_loop
 
 _SWEEPS = 50
@@ -19,6 +21,26 @@ _PENALTY = 0.85
 _EQUALITY_PENALTY = 30.0
 _UNBOUNDED_PENALTY = 1e-3
 _RIDGE = 2e-5
+
+
+class _Boxes(NamedTuple):
+    """A quantity is `-link * y - shift`; `y` is `slope * v + intercept` within its bounds."""
+
+    penalty: Array
+    link: Array
+    shift: Array
+    slope: Array
+    intercept: Array
+    lower: Array
+    upper: Array
+
+    def resolve(self, v: Array) -> Array:
+        """The quantities that the boxes allow, nearest to `v`."""
+        y = jnp.clip(self.slope * v + self.intercept, self.lower, self.upper)
+        return -self.link * y - self.shift
+
+    def pull(self, v: Array) -> Array:
+        return self.penalty * (2 * self.resolve(v) - v)
 
 
 def guess(form: BoxForm, start: Array) -> Array:
@@ -46,32 +68,40 @@ def guess(form: BoxForm, start: Array) -> Array:
     slope = -compliance * penalty * link
     intercept = slope * shift - compliance * joined(0, y_offset)
 
-    def resolve(v: Array) -> Array:
-        """The quantities that the boxes allow, nearest to `v`."""
-        return -link * jnp.clip(slope * v + intercept, lower, upper) - shift
+    boxes = _Boxes(penalty, link, shift, slope, intercept, lower, upper)
 
     x_penalty, row_penalty = jnp.split(penalty, [ones.size])
     block = condense(form, jnp.full_like(x, _RIDGE) if form.free else x_penalty, row_penalty)
     response = _response(form, block, ones.size, q)
 
-    def sweep(_: Array, v: Array) -> Array:
-        # With the mean of `reflected` and `v` for `resolve(v)`, XLA needs one kernel fewer.
-        reflected = penalty * (2 * resolve(v) - v)
-        return v + _RELAXATION * (response.quantities(reflected) - (reflected / penalty + v) / 2)
-
-    v = -link * start[bounded] - shift - joined(0, lam) / penalty
-    v = fori_loop(0, _SWEEPS, sweep, v)
-    allowed = resolve(v)
-    free_x = response.x(penalty * (2 * allowed - v))[ones.size :]
-    lam = (penalty * (allowed - v))[ones.size :]
+    v = response.sweep(boxes, -link * start[bounded] - shift - joined(0, lam) / penalty)
+    free_x = response.x(boxes.pull(v))[ones.size :]
+    lam = (penalty * (boxes.resolve(v) - v))[ones.size :]
     return jnp.concatenate([free_x, slope * v + intercept, lam], dtype=dtype)
 
 
 class _Response(NamedTuple):
-    """The `x` that a pull on each bounded quantity leads to, and the quantities at that `x`."""
+    """The `x` that a pull on each bounded quantity leads to, and the sweeps that use it."""
 
     x: Callable[[Array], Array]
-    quantities: Callable[[Array], Array]
+    sweep: Callable[[_Boxes, Array], Array]
+
+
+def _sweep(quantities: Callable[[Array], Array], boxes: _Boxes, v: Array) -> Array:
+    """`quantities` gives those that a pull leads to."""
+
+    # Carried round the loop, the pull is stored, and not computed again for each use.
+    def once(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        v, pull = carry
+        v += _RELAXATION * (quantities(pull) - (pull / boxes.penalty + v) / 2)
+        return v, boxes.pull(v)
+
+    return fori_loop(0, _SWEEPS, once, (v, boxes.pull(v)))[0]
+
+
+@batch_last
+def _sweep_tiny(gains: Array, rest: Array, boxes: _Boxes, v: Array) -> Array:
+    return _sweep(lambda pull: sum(map(jnp.multiply, gains, pull[:, None]), rest), boxes, v)
 
 
 def _response(form: BoxForm, block: Array, bounded: int, q: Array) -> _Response:
@@ -96,14 +126,20 @@ def _response(form: BoxForm, block: Array, bounded: int, q: Array) -> _Response:
             return jnp.append(pull, 1) @ right
 
     if not square:
-        return _Response(x, lambda pull: (left @ (jnp.append(pull, 1) @ right))[:-1])
+        return _Response(
+            x, partial(_sweep, lambda pull: (left @ (jnp.append(pull, 1) @ right))[:-1])
+        )
     if form.symmetric:
-        gains = right @ right.T
+        gains = product(right, right.T)
     else:
-        gains = jnp.concatenate([right[:, :bounded], right @ form.rows.T], axis=1)
+        gains = jnp.concatenate([right[:, :bounded], product(right, form.rows.T)], axis=1)
     count = len(sides) - 1
     gains, rest = gains[:count, :count], gains[count, :count]
-    return _Response(x, lambda pull: (gains @ pull if form.symmetric else pull @ gains) + rest)
+    if is_tiny(gains):
+        return _Response(x, partial(_sweep_tiny, gains, rest))
+    if form.symmetric:
+        return _Response(x, partial(_sweep, lambda pull: gains @ pull + rest))
+    return _Response(x, partial(_sweep, lambda pull: pull @ gains + rest))
 
 
 def _penalty(lower: Array, upper: Array) -> Array:
