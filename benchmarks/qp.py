@@ -9,6 +9,7 @@ PIQP finds: the largest in x, and the relative one of the gradient for q.
 
 import argparse
 import dataclasses
+import functools
 import os
 import time
 from typing import NamedTuple
@@ -22,7 +23,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import piqp
-from _measure import best_time, print_setting, print_table, verdict
+from _measure import best_in_turns, print_setting, print_table, verdict
 
 import jaxsvi as svi
 
@@ -137,40 +138,49 @@ class Figures(NamedTuple):
     compilation: float
 
 
-def measure(name, n, dtype, with_gradient, data, loss, truth):
+def prepare(name, n, dtype, with_gradient, data, loss):
+    """The call, the seconds that it took to compile, and the share of the batch that it solves."""
     share = 1 if name in ("jaxsvi", *SPEEDUPS) or n == min(SIZES) else SHARE
-    part = slice(len(loss) // share)
-    *data, loss = (jnp.asarray(array[part], dtype) for array in (*data, loss))
+    *data, loss = (jnp.asarray(array[: len(loss) // share], dtype) for array in (*data, loss))
     layer = LAYERS[name](n, dtype)
     forward = lambda data: layer(*data)
     function = jax.grad(lambda data: jnp.vdot(loss, forward(data))) if with_gradient else forward
-    jax.clear_caches()
     start = time.perf_counter()
     # cvxpylayers calls its solver from Python.
     if name != "cvxpylayers":
-        function = jax.jit(function).lower(data).compile()
+        function = jax.jit(function)
+        function.lower(data).compile()
     compilation = time.perf_counter() - start
-    seconds, answer = best_time(function, data, repeats=20, budget=0.6)
-    x, gradient = truth[part, 0], truth[part, 1]
-    if with_gradient:
-        error = np.linalg.norm(answer[1] - gradient) / np.linalg.norm(gradient)
-    else:
-        error = np.abs(answer - x).max()
-    return Figures(share * seconds, float(error), compilation)
+    jax.block_until_ready(function(data))
+    return functools.partial(function, data), compilation, share
 
 
-def compare(n, dtype, with_gradient, peers, *instance):
+def error_of(answer, with_gradient, truth):
+    if not with_gradient:
+        return float(np.abs(answer - truth[: len(answer), 0]).max())
+    gradient = truth[: len(answer[1]), 1]
+    return float(np.linalg.norm(answer[1] - gradient) / np.linalg.norm(gradient))
+
+
+def compare(n, dtype, with_gradient, peers, data, loss, truth):
     """A row of the table for each layer, and one for each target."""
     case = n, dtype, "gradient" if with_gradient else "forward"
-    rows, targets, ours = [], [], measure("jaxsvi", n, dtype, with_gradient, *instance)
+    rows, targets, ready = [], [], {}
+    jax.clear_caches()
     for name in ("jaxsvi", *peers):
         try:
-            theirs = ours if name == "jaxsvi" else measure(name, n, dtype, with_gradient, *instance)
+            ready[name] = prepare(name, n, dtype, with_gradient, data, loss)
         except Exception as error:
-            if name in SPEEDUPS:
+            if name in ("jaxsvi", *SPEEDUPS):
                 raise
             rows.append((*case, name, f"does not run ({type(error).__name__})", "", "", ""))
-            continue
+    timings = best_in_turns(*(call for call, _, _ in ready.values()), rounds=4, budget=0.25)
+    results = [
+        Figures(share * seconds, error_of(answer, with_gradient, truth), compilation)
+        for (seconds, answer), (_, compilation, share) in zip(timings, ready.values(), strict=True)
+    ]
+    ours = results[0]
+    for name, theirs in zip(ready, results, strict=True):
         ratio = theirs.seconds / ours.seconds
         figures = f"{1e3 * theirs.seconds:.1f}", f"{ratio:.1f}", f"{theirs.error:.0e}"
         rows.append((*case, name, *figures, f"{theirs.compilation:.1f}"))
