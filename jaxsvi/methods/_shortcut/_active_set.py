@@ -9,6 +9,7 @@ from ... import _trees
 from ..._linear._interior import may_be_singular
 from ..._linear._lu import solve_if_regular
 from ..._loops import when, while_loop
+from ...operators import Affine
 from .._method import Shortcut
 from ._flat import Flat
 from ._splitting import guess
@@ -53,8 +54,13 @@ def newton(flat: Flat, w: Array, guided: bool, atol: Array, limit: Array) -> Sho
         return _Iterate(w, force, pinned, change, steps, sound & converged, proceed)
 
     ceiling = _LARGEST_RISE * _trees.magnitude(flat.force(w))
-    # `limit` comes after the test of monotonicity, which calls LAPACK too.
-    trial = when(limit > 1, lambda w: guess(flat, w), w) if guided else w
+    if not guided:
+        trial = w
+    elif isinstance(flat.problem.f, Affine) or isinstance(flat.problem.g, Affine):
+        # `limit` waits for the test of monotonicity, and two LAPACK calls must not run at once.
+        trial = when(limit > 1, lambda w: guess(flat, w), w)
+    else:
+        trial = guess(flat, w)
     w = flat.project(trial)
     force, steps = flat.force(w), jnp.int32(guided)
     pinned = flat.holds(w, w - trial if guided else force)
