@@ -1,6 +1,6 @@
 """A problem with affine operators on boxes, as dense arrays."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -14,8 +14,9 @@ from .._problem import Point, Problem
 from .._trees import Layout
 from ..operators import Affine, Diagonal
 from ..operators._maps import DenseMap, LinearMap, ScalarMap, SparseMap, ZeroMap
-from ..sets import AbstractSet, Product, Reals
+from ..sets import Reals
 from ..sets._box import AbstractBox
+from ..sets._product import all_factors
 
 # Sparse data is made dense up to this many entries, where a factorisation is still quick.
 _LARGEST_DENSIFIED = 2_000_000
@@ -89,7 +90,7 @@ class BoxForm(eqx.Module):
             lower=pack(problem, lower),
             upper=pack(problem, upper),
             symmetric=is_symmetric(problem),
-            free=all(isinstance(box, Reals) for box in _factors(domains)),
+            free=all(isinstance(box, Reals) for box in all_factors(*domains)),
         )
 
     def split(self, w: Array) -> tuple[Array, Array, Array]:
@@ -125,7 +126,7 @@ class BoxForm(eqx.Module):
 
 
 def is_boxed(problem: Problem) -> bool:
-    return all(isinstance(box, AbstractBox) for box in _factors([problem.X, problem.Y]))
+    return all(isinstance(box, AbstractBox) for box in all_factors(problem.X, problem.Y))
 
 
 def is_symmetric(problem: Problem) -> bool:
@@ -135,7 +136,7 @@ def is_symmetric(problem: Problem) -> bool:
 
 def bounds(problem: Problem) -> tuple[Point, Point]:
     """The lower and the upper bounds of a problem on boxes. Only their leaves match a point's."""
-    boxes = [box.bounds(problem.dtype) for box in _factors([problem.X, problem.Y])]
+    boxes = [box.bounds(problem.dtype) for box in all_factors(problem.X, problem.Y)]
     lower, upper = zip(*boxes, strict=True)
     endless = _trees.flatten(problem.zeros().lam) + jnp.inf
     return Point(lower, None, -endless), Point(upper, None, endless)
@@ -163,11 +164,6 @@ def _entries(problem: Problem) -> int:
 
 def _has_slacks(problem: Problem) -> bool:
     return isinstance(problem.g, Diagonal) and isinstance(problem.B, ScalarMap)
-
-
-def _factors(domains: list[AbstractSet]) -> list[Any]:
-    nested = (_factors(part.factors) if isinstance(part, Product) else [part] for part in domains)
-    return [factor for factors in nested for factor in factors]
 
 
 def _diagonal(operator: Diagonal) -> Array:

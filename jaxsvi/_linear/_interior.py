@@ -8,7 +8,7 @@ from .. import _trees
 from .._problem import Point, Problem
 from .._traced import Traced
 from ..sets import AbstractSet, PSDCone, SecondOrderCone, Simplex
-from ._metric import map_factors
+from ._metric import map_sets
 
 
 def may_be_singular(problem: Problem) -> bool:
@@ -31,7 +31,7 @@ def interior_point(problem: Problem) -> Point:
         below = factor.project(jax.tree.map(lambda leaf: leaf - 1, nearest))
         return _trees.scale(0.5, _trees.add(above, below))
 
-    return map_factors(inside, problem, problem.zeros())
+    return map_sets(inside, problem, problem.zeros())
 
 
 def retreat(problem: Problem, point: Point, margin: ArrayLike) -> Point:
@@ -45,4 +45,4 @@ def retreat(problem: Problem, point: Point, margin: ArrayLike) -> Point:
             return _trees.add_scaled(x, margin, jax.tree.map(lambda leaf: leaf.clip(-1, 1), way))
         return _trees.add_scaled(x, margin / jnp.maximum(_trees.magnitude(way), 1), way)
 
-    return map_factors(moved, problem, point, interior_point(problem))
+    return map_sets(moved, problem, point, interior_point(problem))

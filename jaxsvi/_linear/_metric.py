@@ -15,7 +15,7 @@ from .._loops import fori_loop
 from .._problem import Operator, Point, Problem
 from ..operators import Diagonal
 from ..sets import AbstractSet, Product, Simplex
-from ..sets._set import in_turn
+from ..sets._product import map_factors
 from ._noise import noise
 
 _SWEEPS = 4
@@ -34,7 +34,7 @@ def equilibrate(problem: Problem, point: Point) -> Point:
         _curvature(problem.g, y, _trees.zeros_like(y)),
         _squared_rows(problem.B.transpose, lam_weights),
     )
-    return map_factors(_shared, problem, Point(x_weights, _inverse(y_metric), lam_weights))
+    return map_sets(_shared, problem, Point(x_weights, _inverse(y_metric), lam_weights))
 
 
 def project(problem: Problem, point: Point, weights: Point) -> Point:
@@ -45,18 +45,12 @@ def project(problem: Problem, point: Point, weights: Point) -> Point:
             return _project_on_simplex(x, weights, factor.total)
         return factor.project(x)
 
-    return map_factors(nearest, problem, point, weights)
+    return map_sets(nearest, problem, point, weights)
 
 
-def map_factors(function: Callable[..., PyTree], problem: Problem, *points: Point) -> Point:
+def map_sets(function: Callable[..., PyTree], problem: Problem, *points: Point) -> Point:
     """`function(factor, *parts)` for each set that X and Y are products of; the first `lam`."""
-
-    def descend(domain: AbstractSet, *parts: PyTree) -> PyTree:
-        if isinstance(domain, Product):
-            return domain._in_turn(descend, *parts)
-        return function(domain, *parts)
-
-    x, y = in_turn(descend, (problem.X, problem.Y), *(point[:2] for point in points))
+    x, y = map_factors(function, Product((problem.X, problem.Y)), *(point[:2] for point in points))
     return Point(x, y, points[0].lam)
 
 

@@ -70,3 +70,18 @@ class Product(AbstractSet):
         structure = jax.tree.structure(self.sets, is_leaf=_is_set)
         parts = map(structure.flatten_up_to, points)
         return structure.unflatten(in_turn(function, self.factors, *parts))
+
+
+def all_factors(*domains: AbstractSet) -> list[Any]:
+    """The sets that these are products of, however deeply nested."""
+    nested = (
+        all_factors(*part.factors) if isinstance(part, Product) else [part] for part in domains
+    )
+    return [factor for factors in nested for factor in factors]
+
+
+def map_factors(function: Callable[..., Any], domain: AbstractSet, *points: PyTree) -> PyTree:
+    """`function(factor, *parts)` for each of `all_factors(domain)`, in the structure of a point."""
+    if isinstance(domain, Product):
+        return domain._in_turn(functools.partial(map_factors, function), *points)
+    return function(domain, *points)

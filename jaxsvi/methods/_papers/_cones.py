@@ -1,6 +1,5 @@
 """The sets on which the LQP term is defined, and products of them."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from ... import _trees
-from ...sets import AbstractSet, Orthant, Product, PSDCone, SecondOrderCone
-from ...sets._product import _is_set
+from ...sets import AbstractSet, Orthant, PSDCone, SecondOrderCone
+from ...sets._product import all_factors, map_factors
 from ...sets._set import in_turn
 from ._jordan import AbstractAlgebra, OrthantAlgebra, SecondOrderAlgebra, SemidefiniteAlgebra
 
@@ -19,14 +18,6 @@ _ALGEBRAS = {
     SecondOrderCone: SecondOrderAlgebra(),
     PSDCone: SemidefiniteAlgebra(),
 }
-
-
-def map_factors(function: Callable[..., Any], domain: AbstractSet, *points: PyTree) -> PyTree:
-    """`function(factor, *parts)` for each factor of a product, however deeply it is nested."""
-    if isinstance(domain, Product):
-        nested = functools.partial(map_factors, function)
-        return jax.tree.map(nested, domain.sets, *points, is_leaf=_is_set)
-    return function(domain, *points)
 
 
 def centre_of(domain: AbstractSet, origin: PyTree) -> PyTree:
@@ -43,7 +34,7 @@ class Cone:
     """A product of symmetric cones: the functions of `AbstractAlgebra`, factor by factor."""
 
     def __init__(self, domain: AbstractSet, name: str) -> None:
-        self._factors = jax.tree.leaves(map_factors(lambda factor: factor, domain), is_leaf=_is_set)
+        self._factors = all_factors(domain)
         for factor in self._factors:
             if type(factor) not in _ALGEBRAS and _trees.size(factor.zeros(jnp.float32)):
                 raise ValueError(

@@ -14,7 +14,7 @@ from ..._loops import fori_loop
 from ..._trees import Layout
 from ...operators._maps import LinearMap, ScalarMap, ZeroMap
 from ...sets import AbstractSet
-from ._cones import map_factors
+from ...sets._product import map_factors
 
 _POWER_STEPS = 100
 
@@ -76,12 +76,12 @@ class Metric:
     def fits(self, domain: AbstractSet) -> bool:
         """Whether the projection onto `domain` in this metric is the Euclidean one."""
 
-        def fits(factor: AbstractSet, weights: PyTree) -> bool:
-            return factor.separable or Layout.of(weights).shapes == ((),)
+        def misfit(factor: AbstractSet, weights: PyTree) -> PyTree:
+            return None if factor.separable or Layout.of(weights).shapes == ((),) else weights
 
         if self.weights is None:
             return False
-        return all(jax.tree.leaves(map_factors(fits, domain, self.weights)))
+        return not jax.tree.leaves(map_factors(misfit, domain, self.weights))
 
     def largest_eigenvalue(self, like: PyTree) -> Array:
         """Exact for a diagonal; otherwise from below, by power iteration."""

@@ -15,7 +15,8 @@ from ..._traced import Traced
 from ..._trees import Layout
 from ...operators import Diagonal
 from ...sets import AbstractSet, Reals
-from ._cones import Cone, map_factors
+from ...sets._product import all_factors
+from ._cones import Cone
 from ._metric import Metric
 from ._normal_map import finite_part, solve_normal_map
 
@@ -121,7 +122,7 @@ class Subproblem(NamedTuple):
 
 
 def is_whole_space(domain: AbstractSet) -> bool:
-    return all(jax.tree.leaves(map_factors(lambda factor: isinstance(factor, Reals), domain)))
+    return all(isinstance(factor, Reals) for factor in all_factors(domain))
 
 
 def is_linear_system(operator: Operator, K: Metric, domain: AbstractSet, size: int) -> bool:
