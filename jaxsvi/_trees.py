@@ -85,7 +85,8 @@ def has_nan(tree: PyTree) -> Array:
 
 def all_finite(tree: PyTree) -> Array:
     def zeros_if_finite(leaf: Array) -> Array:
-        return leaf @ (0 * leaf[0]) if jnp.ndim(leaf) == 2 and leaf.size else leaf - leaf
+        leaf = jnp.asarray(leaf)
+        return leaf @ (0 * leaf[0]) if leaf.ndim == 2 and leaf.size else leaf - leaf
 
     # Products and sums compile and run faster than reductions of flags.
     return jnp.isfinite(total(jax.tree.map(zeros_if_finite, tree)))

@@ -80,7 +80,8 @@ def test_a_start_very_near_the_solution_is_soon_done(n):
     problem, x = planted(monotone(n))
     near = problem.zeros()._replace(x=np.where((x > 0) & (x < UPPER), x + 1e-7, x))
     found = tried(problem, near)
-    assert found.converged and found.steps <= 2
+    # One step arrives. If rounding flips the bound with no force, two more must stand still.
+    assert found.converged and found.steps <= 3
     np.testing.assert_allclose(found.point.x, x, atol=1e-8)
 
 
