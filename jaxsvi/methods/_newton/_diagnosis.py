@@ -74,7 +74,8 @@ def _bends_back(subproblem: Subproblem, before: Pair, step: Step) -> Array:
     old = _trees.subtract(step.previous_force, before.normal)
     new = _trees.subtract(step.trial.force, pair.normal)
     move, change = _trees.subtract(pair.w, before.w), _trees.subtract(new, old)
-    terms = sum(map(subproblem.strength, (old, new, pair.normal))) + subproblem.distance(pair.w)
+    forces = old, new, before.normal, pair.normal
+    terms = sum(map(subproblem.strength, forces)) + subproblem.distance(pair.w)
     slack = jnp.finfo(terms.dtype).eps ** 0.5 * terms * subproblem.distance(move)
     return _trees.dot(change, move) < -slack
 

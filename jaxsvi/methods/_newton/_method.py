@@ -95,10 +95,11 @@ class ProximalNewton(AbstractMethod):
 
     def step(self, problem: Problem, state: State) -> State:
         tolerance = self.tolerance or Tolerance.of(problem.dtype)
-        weights, shift = when(
-            state.rescale, lambda _: _rescaled(problem, state), (state.weights, state.shift)
+        proximal_term = state.centre, state.weights, state.shift
+        centre, weights, shift = when(
+            state.rescale, lambda _: _rescaled(problem, state), proximal_term
         )
-        subproblem = Subproblem(problem, state.centre, weights, shift, state.margin)
+        subproblem = Subproblem(problem, centre, weights, shift, state.margin)
         step = subproblem.newton_step(state.pair, state.factorise)
         gain = subproblem.strength(step.trial.force) / subproblem.strength(state.record)
         is_record = gain < _RECORD
@@ -127,13 +128,19 @@ class ProximalNewton(AbstractMethod):
         )
 
 
-def _rescaled(problem: Problem, state: State) -> tuple[Vector, Array]:
-    """New weights, and the shift to go with them: a start near a solution needs little."""
+def _rescaled(problem: Problem, state: State) -> tuple[Vector, Vector, Array]:
+    """New weights, with their centre and shift. A start near a solution needs little shift."""
     weights = Space(problem).pack(equilibrate(problem, state.point))
     subproblem = Subproblem(problem, state.centre, weights, state.shift, state.margin)
     nearness = subproblem.strength(state.record) / subproblem.distance(state.pair.w)
     first_shift = _bounded(jnp.fmin(nearness, _FIRST_SHIFT))
-    return weights, jnp.where(state.steps == 0, first_shift, state.shift)
+
+    def recentred(centre: Array, w: Array, old: Array, new: Array) -> Array:
+        # Near a pole the weight collapses, and a distant centre would pull the entry back out.
+        return jnp.where((state.margin > 0) & (new < old), w + (centre - w) * new / old, centre)
+
+    centre = jax.tree.map(recentred, state.centre, state.pair.w, state.weights, weights)
+    return centre, weights, jnp.where(state.steps == 0, first_shift, state.shift)
 
 
 def _is_rescaling_due(steps: Array, troubled: Array) -> Array:

@@ -9,11 +9,12 @@ from jaxtyping import Array
 
 from ... import _trees
 from ..._linear._bicgstab import bicgstab
-from ..._linear._interior import retreat
+from ..._linear._interior import may_be_singular, retreat
 from ..._linear._jacobian import Jacobian, Space, Vector
 from ..._linear._metric import project
 from ..._loops import when, while_loop
 from ..._problem import Point, Problem
+from ._bending import bend, overshot_gaps
 
 _BACKTRACKS = 6
 # The shortest trial may raise the error this much: it crosses the kink that blocks descent.
@@ -55,6 +56,14 @@ class Step(NamedTuple):
     met_nonfinite: Array
 
 
+class _Search(NamedTuple):
+    trial: Trial
+    halvings: Array
+    met_nonfinite: Array
+    # `None` if the operators cannot be singular.
+    gaps: Vector | None
+
+
 class Subproblem:
     """Q(w) + normal + shift (w - centre) / weights = 0, with Q taken `margin` inside the sets.
 
@@ -94,17 +103,26 @@ class Subproblem:
         def descends(trial: Trial) -> Array:
             return trial.error < (1 - 1e-4 * trial.length) * start.error
 
-        def unfinished(search: tuple[Trial, Array, Array]) -> Array:
-            return ~descends(search[0]) & (search[1] < _BACKTRACKS)
+        def unfinished(search: _Search) -> Array:
+            return ~descends(search.trial) & (search.halvings < _BACKTRACKS)
 
-        def backtrack(search: tuple[Trial, Array, Array]) -> tuple[Trial, Array, Array]:
-            _, count, met_nonfinite = search
-            trial = self._trial(z, direction, longest * 0.5 ** count.astype(longest.dtype))
-            return trial, count + 1, met_nonfinite | ~jnp.isfinite(trial.error)
+        def backtrack(search: _Search) -> _Search:
+            length = longest * 0.5 ** search.halvings.astype(longest.dtype)
+            trial = self._trial(bend(z, _trees.scale(-length, direction), search.gaps), length)
+            met_nonfinite = search.met_nonfinite | ~jnp.isfinite(trial.error)
+            if search.gaps is None:
+                return _Search(trial, search.halvings + 1, met_nonfinite, None)
+            gaps = overshot_gaps(self.problem, pair.w, *trial.pair, trial.force)
+            bends = (search.halvings == 0) & (_trees.magnitude(search.gaps) == 0)
+            bends &= (met_nonfinite | (self.margin > 0)) & (_trees.magnitude(gaps) > 0)
+            # Take the same length again, even after a descent: the way back from a pole is long.
+            trial = trial._replace(error=jnp.where(bends, jnp.inf, trial.error))
+            gaps = _trees.where(bends, gaps, search.gaps)
+            return _Search(trial, search.halvings + ~bends, met_nonfinite, gaps)
 
-        trial, _, met_nonfinite = while_loop(
-            unfinished, backtrack, (start, jnp.int32(0), jnp.asarray(False))
-        )
+        no_gaps = _trees.zeros_like(z) if may_be_singular(self.problem) else None
+        first = _Search(start, jnp.int32(0), jnp.asarray(False), no_gaps)
+        trial, _, met_nonfinite, _ = while_loop(unfinished, backtrack, first)
         kept = _trees.where(
             trial.error < _LARGEST_RISE * start.error, trial, start._replace(length=0 * longest)
         )
@@ -116,9 +134,8 @@ class Subproblem:
             *(force, w, self.centre, self.scale),
         )
 
-    def _trial(self, z: Vector, direction: Vector, length: Array) -> Trial:
+    def _trial(self, z: Vector, length: Array) -> Trial:
         pack, unpack = self.space.pack, self.space.unpack
-        z = _trees.add_scaled(z, -length, direction)
         w = pack(project(self.problem, unpack(z), unpack(self.weights)))
         normal = jax.tree.map(
             lambda z, w, weight: (1 + self.shift) * (z - w) / weight, z, w, self.weights
