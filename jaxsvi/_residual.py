@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
 from . import _trees
+from ._loops import when
 from ._problem import Operator, Point, Problem
 from ._traced import Traced
 from .sets._set import AbstractSet, in_turn
@@ -32,6 +33,11 @@ class Tolerance(NamedTuple):
 
         return cls(settle(atol, rtol), settle(rtol, atol))
 
+    @property
+    def rounding(self) -> Array:
+        """The relative error allowed in numbers that cancel."""
+        return jnp.minimum(self.rtol, _ROUNDINGS * jnp.finfo(self.rtol.dtype).eps)
+
 
 class Residual(NamedTuple):
     """Max norms, each with one entry for the x, the y and the lam block.
@@ -50,8 +56,8 @@ class Residual(NamedTuple):
 
     def allowance(self, tolerance: Tolerance) -> Array:
         """The largest error that each block may have."""
-        rounding = jnp.minimum(tolerance.rtol, _ROUNDINGS * jnp.finfo(self.error.dtype).eps)
-        return tolerance.atol + jnp.maximum(tolerance.rtol * self.size, rounding * self.inner_size)
+        relative = jnp.maximum(tolerance.rtol * self.size, tolerance.rounding * self.inner_size)
+        return tolerance.atol + relative
 
     def meets(self, tolerance: Tolerance) -> Array:
         return ~_trees.some(~((self.error <= self.allowance(tolerance)) & jnp.isfinite(self.error)))
@@ -110,7 +116,38 @@ def _block(
     else:
         error = _trees.max_norm(_trees.add(force, normal))
     # Only a curved set's projection rounds at the size of x.
-    return error, size, jnp.maximum(_trees.magnitude(inner), 0 if domain.separable else extent)
+    plain = Residual(error, size, jnp.zeros_like(size) if domain.separable else extent)
+    inner = jnp.asarray(_trees.magnitude(inner), error.dtype)
+    if tolerance is not None and isinstance(operator, Traced):
+        excused = Residual(error, size, inner).meets(tolerance) & ~plain.meets(tolerance)
+        cap = functools.partial(_capped, tolerance, domain, x, operator, value)
+        inner = when(excused, cap, inner)
+    return error, size, jnp.maximum(inner, plain.inner_size)
+
+
+def _capped(
+    tolerance: Tolerance,
+    domain: AbstractSet,
+    x: PyTree,
+    operator: Operator,
+    value: PyTree,
+    tangent: Array,
+) -> Array:
+    """The size of a callable's terms by its `tangent`, unless a secant shows them far smaller.
+
+    Near a pole the slope is so steep that it would excuse any error.
+    """
+
+    def towards(factor: float) -> PyTree:
+        return _trees.scale(0.5, _trees.subtract(domain.project(_trees.scale(factor, x)), x))
+
+    def longer(one: Array, other: Array) -> Array:
+        return jnp.where(jnp.abs(one) >= jnp.abs(other), one, other)
+
+    move = jax.tree.map(longer, towards(0.5), towards(1.5)) if domain.separable else towards(0.5)
+    change = _trees.max_norm(_trees.subtract(operator(_trees.add(x, move)), value))
+    secant = (change + tolerance.rounding * tangent) * _trees.magnitude(x) / _trees.magnitude(move)
+    return jnp.fmin(tangent, secant * tolerance.rtol / tolerance.rounding)
 
 
 def _judging_step(tolerance: Tolerance | None, extent: Array, size: Array) -> ArrayLike:

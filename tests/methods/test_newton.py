@@ -91,6 +91,7 @@ def test_a_force_that_is_small_only_beside_a_runaway_point_is_no_success():
 TERMS = {
     "logarithm": jnp.log,
     "reciprocal": lambda x: -1 / x,
+    "isoelastic": lambda x: -(x**-0.5),
     "root": jnp.sqrt,
     "tenth root": lambda x: x**0.1,
     "exponential": lambda x: jnp.exp(10 * x),
@@ -99,6 +100,7 @@ TERMS = {
     "falling": lambda x: -20 * x**2 - 50,
     "undefined": lambda x: jnp.log(-1 - x),
 }
+POLES = list(TERMS)[:3]
 
 
 class Nonlinear(eqx.Module):
@@ -123,13 +125,51 @@ ALONE_OR_NOT = pytest.mark.parametrize("method", [ProximalNewton(), None], ids=[
 
 @ALONE_OR_NOT
 @pytest.mark.parametrize("start", [0.0, 0.5, 5.0])
-@pytest.mark.parametrize("term", list(TERMS)[:6])
+@pytest.mark.parametrize("term", list(TERMS)[:7])
 def test_stiff_operators_and_those_defined_only_on_their_set(term, start, method):
-    inside = term in ("logarithm", "reciprocal")
+    inside = term in POLES
     x, slack = (np.geomspace(1e-5, 3, N), 0) if inside else (SOLUTION / 2, SLACK)
     found, _ = solve_nonlinear(term, slack - WELL @ x - TERMS[term](x), start, method)
     assert found.success
     np.testing.assert_allclose(found.x, x, atol=1e-5)
+
+
+@pytest.mark.parametrize("term", POLES)
+def test_solutions_near_a_pole_take_few_steps_under_a_coupling(term):
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        x, A = rng.permutation(np.geomspace(1e-5, 3, N)), rng.random((3, N))
+        offset = -rng.random(3) @ A - WELL @ x - TERMS[term](x)
+        operator = Nonlinear(jnp.asarray(POLES.index(term)), jnp.asarray(offset))
+        found = svi.solve(svi.Problem(operator, sets.Orthant(N), A=A, b=A @ x), max_steps=50)
+        np.testing.assert_allclose(found.x, x, atol=1e-5)
+
+
+@pytest.mark.parametrize("side", [-1, 1])
+def test_the_slope_at_a_pole_excuses_no_error(side):
+    """A queue's delay, with its pole at the upper bound 4 or at the lower bound 1."""
+    pole = np.float32(2.5 + 1.5 * side)
+
+    def solve(rate, start):
+        f = lambda x: 1 / (pole - x) + x - (side * rate + pole - side / rate)
+        problem = svi.Problem(f, sets.Box(np.ones(2, np.float32), np.float32(4)))
+        return svi.solve(problem, init=svi.Point(start), throw=False)
+
+    rates = np.float32([[rate, 0.5] for rate in (1, 10, 1000, 2000)])
+    for start in (2.5, pole - side * 1e-6):
+        found = jax.vmap(solve, (0, None))(rates, np.full(2, start, np.float32))
+        errors = np.abs(found.x - (pole - side / rates)).max(axis=1)
+        assert found.success[:2].all() and errors[:2].max() < 1e-3
+        # The others are too steep for float32 to be sure of a small residual.
+        assert (~found.success | (errors < 0.1)).all()
+
+
+def test_a_callable_is_allowed_the_rounding_of_large_terms_that_cancel():
+    matrix, x = np.float32(WELL), np.float32(1000 + SOLUTION / 2)
+    offset = np.float32(SLACK - WELL @ x)
+    box = sets.Box(np.full(N, 1000, np.float32), np.float32(1001))
+    found = svi.solve(svi.Problem(lambda x: matrix @ x + offset, box))
+    np.testing.assert_allclose(found.x, x, atol=1e-2)
 
 
 @ALONE_OR_NOT
