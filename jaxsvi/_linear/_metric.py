@@ -105,12 +105,15 @@ def _squared_rows(linear: Callable[[PyTree], PyTree], weights: PyTree) -> PyTree
     def squared_image(seed: Array) -> PyTree:
         return jax.tree.map(jnp.square, linear(_trees.multiply(scale, noise(scale, seed))))
 
-    probes = jnp.arange(_PROBES, dtype=jnp.uint32)
+    def add_probe(seed: Array, total: PyTree) -> PyTree:
+        return _trees.add(total, squared_image(seed))
+
     if _trees.size(weights) <= _LARGEST_BATCHED:
-        squares = jax.vmap(squared_image)(probes)
-    else:
-        squares = lax.map(squared_image, probes)
-    return jax.tree.map(lambda leaf: jnp.mean(leaf, axis=0), squares)
+        squares = jax.vmap(squared_image)(jnp.arange(_PROBES, dtype=jnp.uint32))
+        return jax.tree.map(lambda leaf: jnp.mean(leaf, axis=0), squares)
+    nothing = _trees.zeros_like(jax.eval_shape(squared_image, jnp.uint32(0)))
+    total = fori_loop(jnp.uint32(0), jnp.uint32(_PROBES), add_probe, nothing)
+    return _trees.scale(1 / _PROBES, total)
 
 
 def _usable(metric: Array) -> Array:
