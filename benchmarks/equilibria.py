@@ -18,7 +18,6 @@ from _measure import (
     peak_gigabytes,
     print_setting,
     print_table,
-    timed,
     verdict,
 )
 from jax import lax
@@ -62,9 +61,9 @@ def nonlinear(matrix, offset):
     return lambda x: matrix @ x + offset + weight * jnp.logaddexp(0, 4 * (x - 2)) / 4
 
 
-def complementarity_problem(kind, n, condition):
+def complementarity_problem(kind, n, condition, seed):
     """The data of a problem on the orthant, at whose solution a quarter of the bounds hold."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     matrix = jnp.asarray(monotone_matrix(rng, n, condition))
     bound = rng.permutation(n) < n // 4
     solution = np.where(bound, 0, rng.exponential(size=n))
@@ -110,13 +109,13 @@ def solvers(kind, n):
     return jax.jit(ours), jax.jit(theirs)
 
 
-def against_extragradient(sizes):
+def against_extragradient(sizes, seed):
     rows, ratios = [], {condition: [] for condition in CONDITIONS}
     for n in sizes:
         for kind in (affine, nonlinear):
             ours, theirs = solvers(kind, n)
             for condition in CONDITIONS:
-                data = complementarity_problem(kind, n, condition)
+                data = complementarity_problem(kind, n, condition, seed)
                 limit = MOST_ITERATIONS[n]
                 # Where none converges in the search, the one that got furthest is the best.
                 _, reached = theirs(STEP_SIZES, limit // 16, *data)
@@ -275,29 +274,42 @@ def large_problem(n):
     return jnp.asarray(rng.normal(size=n)), matrix, budgets
 
 
-def measure_scale(n):
-    """The steps, the seconds of a solve with its gradient, the peak memory, and a check."""
+@jax.jit
+@functools.partial(jax.value_and_grad, has_aux=True)
+def large_loss(offset, matrix, budgets):
+    orthant = sets.Orthant(len(offset))
+    problem = svi.Problem(operators.Affine(matrix, offset), orthant, A=budgets, b=20.0)
+    found = svi.solve(problem, **ACCURACY)
+    return jnp.sum(found.x**2), found.steps
 
-    def loss(offset, matrix, budgets):
-        problem = svi.Problem(operators.Affine(matrix, offset), sets.Orthant(n), A=budgets, b=20.0)
-        found = svi.solve(problem, **ACCURACY)
-        return jnp.sum(found.x**2), found.steps
 
+def memory_and_check(n):
+    """The steps, the peak memory of a solve with its gradient, and that gradient's error."""
     offset, *fixed = large_problem(n)
-    both = jax.jit(jax.value_and_grad(loss, has_aux=True)).lower(offset, *fixed).compile()
-    seconds, ((_, steps), gradient) = timed(both, offset, *fixed)
-    direction, values = gradient / jnp.linalg.norm(gradient), []
-    for sign in (1, -1):
-        again, ((value, _), _) = timed(both, offset + sign * 1e-3 * direction, *fixed)
-        seconds, values = min(seconds, again), [*values, value]
-    error = abs((values[0] - values[1]) / 2e-3 / (gradient @ direction) - 1)
-    return int(steps), seconds, peak_gigabytes(), float(error)
+    (_, steps), gradient = large_loss(offset, *fixed)
+    direction = gradient / jnp.linalg.norm(gradient)
+    up, down = (float(large_loss(offset + h * direction, *fixed)[0][0]) for h in (1e-3, -1e-3))
+    error = abs((up - down) / 2e-3 / (gradient @ direction) - 1)
+    return int(steps), peak_gigabytes(), float(error)
+
+
+def large_seconds(sizes):
+    """Timed in turns of about equal length, since a short one could dodge a slow spell."""
+
+    def repeated(problem, times):
+        return lambda: [jax.block_until_ready(large_loss(*problem)) for _ in range(times)]
+
+    repeats = [max(sizes) // n for n in sizes]
+    timings = best_in_turns(*map(repeated, map(large_problem, sizes), repeats), rounds=2)
+    return [seconds / times for (seconds, _), times in zip(timings, repeats, strict=True)]
 
 
 def scale():
-    rows, results = [], []
-    for n in (100_000, 1_000_000):
-        steps, seconds, gigabytes, error = in_new_process(measure_scale, n)
+    rows, results, sizes = [], [], (100_000, 1_000_000)
+    checks = [in_new_process(memory_and_check, n) for n in sizes]
+    for n, (steps, gigabytes, error), seconds in zip(
+        sizes, checks, large_seconds(sizes), strict=True
+    ):
         results.append((seconds, gigabytes))
         rows.append(
             [f"{n:,}", f"{n // 100:,}", steps, f"{seconds:.2f}", f"{gigabytes:.2f}", f"{error:.0e}"]
@@ -316,6 +328,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="|".join(parts))
     parser.add_argument("--sizes", nargs="+", type=int, choices=MOST_ITERATIONS)
+    parser.add_argument("--seed", type=int, default=0, help="of the extragradient problems")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(parts):
         parser.error(f"unknown parts {sorted(unknown)}: choose from {parts}")
@@ -325,7 +338,7 @@ def main():
     if "scale" in chosen:
         scale()
     if "extragradient" in chosen:
-        against_extragradient(options.sizes or MOST_ITERATIONS)
+        against_extragradient(options.sizes or MOST_ITERATIONS, options.seed)
     if "games" in chosen:
         against_nashopt()
 
