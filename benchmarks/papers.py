@@ -2,7 +2,7 @@
 
     python benchmarks/papers.py [--experiments psd psd_box] [--sizes 100 300] [--methods LQP Li]
 
-All of it takes about 11 minutes on two cores, and a third of that is n = 700.
+All of it takes 10 to 20 minutes on two cores, and a third of that is n = 700.
 
 Both experiments minimise ‖X - C‖² + ‖Y - C‖² with X = Y, from (I, I, 0), with H = I and the
 methods' default mu, sigma and gamma. A run stops when w - w̃ is at most 1e-6 in every block.
