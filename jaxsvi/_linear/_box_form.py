@@ -14,9 +14,8 @@ from .._problem import Point, Problem
 from .._trees import Layout
 from ..operators import Affine, Diagonal
 from ..operators._maps import DenseMap, LinearMap, ScalarMap, SparseMap, ZeroMap
-from ..sets import Reals
 from ..sets._box import AbstractBox
-from ..sets._product import all_factors
+from ..sets._product import all_factors, is_whole_space
 
 # Sparse data is made dense up to this many entries, where a factorisation is still quick.
 _LARGEST_DENSIFIED = 2_000_000
@@ -90,7 +89,7 @@ class BoxForm(eqx.Module):
             lower=pack(problem, lower),
             upper=pack(problem, upper),
             symmetric=is_symmetric(problem),
-            free=all(isinstance(box, Reals) for box in all_factors(*domains)),
+            free=is_whole_space(*domains),
         )
 
     def split(self, w: Array) -> tuple[Array, Array, Array]:

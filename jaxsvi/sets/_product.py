@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from ._box import Reals
 from ._set import AbstractSet, in_turn
 
 
@@ -78,6 +79,10 @@ def all_factors(*domains: AbstractSet) -> list[Any]:
         all_factors(*part.factors) if isinstance(part, Product) else [part] for part in domains
     )
     return [factor for factors in nested for factor in factors]
+
+
+def is_whole_space(*domains: AbstractSet) -> bool:
+    return all(isinstance(factor, Reals) for factor in all_factors(*domains))
 
 
 def map_factors(function: Callable[..., Any], domain: AbstractSet, *points: PyTree) -> PyTree:

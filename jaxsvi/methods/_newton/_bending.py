@@ -20,7 +20,7 @@ def overshot_gaps(
     """`new - old` for each entry that has hit a bound which repels it, and zero for the others."""
 
     def gap(old: Array, new: Array, normal: Array, force: Array) -> Array:
-        repelled = (normal != 0) & ~((force - normal) * normal <= 0)
+        repelled = ~((force - normal) * normal <= 0)
         return jnp.where(repelled & ((new - old) * normal > 0), new - old, 0)
 
     def on_boxes(factor: AbstractSet, gaps: PyTree) -> PyTree:

@@ -10,10 +10,11 @@ from ..._arrays import cast
 from ..._loops import after
 from ..._problem import Point
 from ...operators import Diagonal
+from ...sets._product import is_whole_space
 from ._block import Block
 from ._metric import Metric
 from ._predictor import Prediction
-from ._subproblem import Subproblem, is_whole_space
+from ._subproblem import Subproblem
 
 
 class Corrector(eqx.Module):

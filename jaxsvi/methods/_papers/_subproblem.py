@@ -14,8 +14,8 @@ from ..._problem import Operator
 from ..._traced import Traced
 from ..._trees import Layout
 from ...operators import Diagonal
-from ...sets import AbstractSet, Reals
-from ...sets._product import all_factors
+from ...sets import AbstractSet
+from ...sets._product import is_whole_space
 from ._cones import Cone
 from ._metric import Metric
 from ._normal_map import finite_part, solve_normal_map
@@ -119,10 +119,6 @@ class Subproblem(NamedTuple):
         slope = gain(move, jax.jvp(self.operator, (x,), (move,))[1])
         slope += gain(direction, self.K(direction))
         return jnp.where(slope > 0, slope, 1)
-
-
-def is_whole_space(domain: AbstractSet) -> bool:
-    return all(isinstance(factor, Reals) for factor in all_factors(domain))
 
 
 def is_linear_system(operator: Operator, K: Metric, domain: AbstractSet, size: int) -> bool:
