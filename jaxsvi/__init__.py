@@ -1,10 +1,10 @@
 """Solve structured variational inequalities in JAX, and differentiate their solutions."""
 
 from . import methods, operators, sets, traffic
-from ._problem import Point, Problem
-from ._results import RESULTS
-from ._solution import History, Solution
-from ._solve import solve, trace
+from ._problem._problem import Point, Problem
+from ._problem._results import RESULTS
+from ._problem._solution import History, Solution
+from ._solve._solve import solve, trace
 from .problems._complementarity import solve_lcp
 from .problems._games import nash
 from .problems._markets import MarketEquilibrium, spatial_price

@@ -16,12 +16,13 @@ LAYERS = [
     {"__main__", "cli"},
     {""},
     {"problems", "traffic"},
-    {"_solve", "_iteration", "_solution", "_implicit"},
+    {"_io"},
+    {"_solve"},
     {"methods"},
-    {"_linear"},
-    {"_problem", "_residual", "_faults"},
+    {"_problem"},
     {"sets", "operators"},
-    {"_arrays", "_batches", "_loops", "_meshes", "_results", "_text", "_traced", "_trees"},
+    {"_linalg"},
+    {"_jax"},
 ]
 DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer}
 

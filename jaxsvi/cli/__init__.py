@@ -1,5 +1,5 @@
 """The `jaxsvi` command."""
 
-from jaxsvi.cli._main import main
+from ._main import main
 
 __all__ = ["main"]

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxsvi.cli._tables import Table
+from ._tables import Table
 
 _LISTED_MOVES = 5
 _LISTED_UNKNOWNS = 10

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxsvi as svi
-from jaxsvi.cli import _status
-from jaxsvi.cli._correlation_report import show_matrix
-from jaxsvi.cli._nearest_correlation import repair
-from jaxsvi.cli._progress import Progress
-from jaxsvi.cli._tables import Table
+
+from . import _status
+from ._correlation_report import show_matrix
+from ._nearest_correlation import repair
+from ._progress import Progress
+from ._tables import Table
 
 _ASSETS = ("Stocks", "Credit", "Bonds", "Gold")
 _CORRELATIONS = (

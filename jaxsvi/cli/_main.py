@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 import jax
 
-from jaxsvi._text import InputError
-from jaxsvi.cli import _demo, _nearest_correlation, _status, _traffic
+from .._io._text import InputError
+from . import _demo, _nearest_correlation, _status, _traffic
 
 # Each has `add_parser(subparsers)`, which sets the default `run(arguments) -> exit status`.
 _COMMANDS = (_demo, _nearest_correlation, _traffic)

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 import jaxsvi as svi
-from jaxsvi.cli import _options, _status
-from jaxsvi.cli._correlation_report import describe_input, describe_repair, show_matrix
-from jaxsvi.cli._output import atomic_output, check_output
-from jaxsvi.cli._progress import Progress
-from jaxsvi.cli._tables import LABEL_CHOICES, MAX_BYTES, MAX_SIZE, Table, read_table, write_table
+
+from . import _options, _status
+from ._correlation_report import describe_input, describe_repair, show_matrix
+from ._output import atomic_output, check_output
+from ._progress import Progress
+from ._tables import LABEL_CHOICES, MAX_BYTES, MAX_SIZE, Table, read_table, write_table
 
 
 class NotSolvedError(Exception):

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
-from jaxsvi._text import InputError
+from .._io._text import InputError
 
 
 def check_output(path: str | os.PathLike[str]) -> None:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .. import traffic
-from .._text import InputError
+from .._io._text import InputError
 from ..traffic._assign import describe_failure
 from ..traffic._files import MAX_BYTES
 from ..traffic._network import LIMITS

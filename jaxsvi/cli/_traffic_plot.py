@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._text import InputError
+from .._io._text import InputError
 from ..traffic import Network
 from ..traffic._tntp import read_nodes
 from ._output import atomic_output

@@ -4,25 +4,14 @@ from typing import Any
 
 from jaxtyping import Array, ArrayLike
 
-from .._problem import Point, Problem
-from .._residual import Residual, Tolerance
-from .._results import RESULTS
-from ._matrices import AcceleratedSplitting, DualNewton, NewtonSplitting
+from .._problem._problem import Point, Problem
+from .._problem._residual import Residual, Tolerance
+from .._problem._results import RESULTS
+from ._boxes._path import AffineOnBoxes
+from ._boxes._shortcut_choice import shortcut
+from ._general._proximal_newton import ProximalNewton
 from ._method import AbstractMethod, Shortcut
-from ._newton import ProximalNewton
-from ._quadratic import AffineOnBoxes
-from ._routes import RouteNewton
-from ._shortcut import shortcut
-
-# The most specialised first; the last takes any problem.
-_PATHS: tuple[Any, ...] = (
-    RouteNewton,
-    DualNewton,
-    NewtonSplitting,
-    AcceleratedSplitting,
-    AffineOnBoxes,
-    ProximalNewton,
-)
+from ._structures import structure_of
 
 
 class Default(AbstractMethod):
@@ -68,5 +57,5 @@ class Default(AbstractMethod):
         return shortcut(problem, point, warm, self._tolerance or Tolerance.of(problem.dtype), limit)
 
     def _path(self, problem: Problem) -> AbstractMethod:
-        path = next(path for path in _PATHS if path.applies(problem))
-        return path().with_tolerance(self._tolerance or Tolerance.of(problem.dtype))
+        path = structure_of(problem).method
+        return path.with_tolerance(self._tolerance or Tolerance.of(problem.dtype))

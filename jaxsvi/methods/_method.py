@@ -6,9 +6,9 @@ from typing import Any, NamedTuple, Self
 import equinox as eqx
 from jaxtyping import Array, ArrayLike
 
-from .._problem import Point, Problem
-from .._residual import Residual, Tolerance
-from .._results import RESULTS
+from .._problem._problem import Point, Problem
+from .._problem._residual import Residual, Tolerance
+from .._problem._results import RESULTS
 
 
 class Shortcut(NamedTuple):

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .. import _trees
-from .._arrays import as_float_tree, cast, conform, fill
-from .._trees import Layout
+from .._jax import _trees
+from .._jax._arrays import as_float_tree, cast, conform, fill
+from .._jax._trees import Layout
 from ..sets._semidefinite import is_positive_definite
 from ._maps import DenseMap, LinearMap, ScalarMap, SparseMap, as_matrix, matrix_map
 

@@ -10,11 +10,11 @@ import scipy.sparse
 from jax.experimental import sparse
 from jaxtyping import Array, PyTree
 
-from .. import _trees
-from .._arrays import as_float, cast
-from .._loops import per_device
-from .._traced import Traced
-from .._trees import Layout
+from .._jax import _trees
+from .._jax._arrays import as_float, cast
+from .._jax._loops import per_device
+from .._jax._traced import Traced
+from .._jax._trees import Layout
 from ..sets._semidefinite import diagonal
 
 

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax.experimental import sparse
 from jaxtyping import Array
 
-from .._meshes import sharded_by_compiler
-from .._problem import Point, Problem
-from .._solution import Solution
-from .._solve import as_settings, as_start, solve
+from .._jax._meshes import sharded_by_compiler
+from .._problem._problem import Point, Problem
+from .._problem._solution import Solution
+from .._solve._solve import as_settings, as_start, solve
 from ..operators import Affine
 from ._quadratic import as_operator
 from ._smoothing import as_smoothing, box

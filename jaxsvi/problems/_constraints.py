@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax.experimental import sparse
 from jaxtyping import Array, PyTree
 
-from .. import _trees
-from .._arrays import as_float_tree, common_dtype, fill
-from .._problem import Problem
-from .._trees import Layout
+from .._jax import _trees
+from .._jax._arrays import as_float_tree, common_dtype, fill
+from .._jax._trees import Layout
+from .._problem._problem import Problem
 from ..operators import Diagonal
 from ..operators._maps import as_matrix, bind_map
 from ..sets import AbstractSet, Box

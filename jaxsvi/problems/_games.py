@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._arrays import fill
-from .._solve import as_start
-from .._trees import Layout, flatten
+from .._jax._arrays import fill
+from .._jax._trees import Layout, flatten
+from .._solve._solve import as_start
 from ..sets import AbstractSet, Box, Orthant, Product, Reals
 from ._constraints import Constraints
 from ._variational import Equilibrium, solve_constrained

@@ -7,10 +7,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._arrays import as_float
-from .._problem import Point, Problem
-from .._solution import Outcome
-from .._solve import solve
+from .._jax._arrays import as_float
+from .._problem._problem import Point, Problem
+from .._problem._solution import Outcome
+from .._solve._solve import solve
 from ..sets import Orthant
 from ..sets._set import as_shape
 

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .. import _trees
-from .._arrays import as_float, cast, common_dtype
-from .._meshes import sharded_by_compiler
-from .._problem import Point, Problem
-from .._residual import Tolerance
-from .._solution import Outcome
-from .._solve import as_settings, as_start, solve
+from .._jax import _trees
+from .._jax._arrays import as_float, cast, common_dtype
+from .._jax._meshes import sharded_by_compiler
+from .._problem._problem import Point, Problem
+from .._problem._residual import Tolerance
+from .._problem._solution import Outcome
+from .._solve._solve import as_settings, as_start, solve
 from ..operators import Diagonal
 from ..operators._maps import DiagonalMap
 from ..sets import Box, PSDCone

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jax.experimental import sparse
 from jaxtyping import Array
 
-from .. import _trees
-from .._arrays import as_float, fill
-from .._linear._box_form import Symmetric
-from .._meshes import sharded_by_compiler
-from .._problem import Point, Problem
-from .._solution import Outcome, Solution
-from .._solve import as_settings, as_start, solve
-from .._trees import Layout
+from .._jax import _trees
+from .._jax._arrays import as_float, fill
+from .._jax._meshes import sharded_by_compiler
+from .._jax._trees import Layout
+from .._problem._problem import Point, Problem
+from .._problem._solution import Outcome, Solution
+from .._solve._solve import as_settings, as_start, solve
+from ..methods._boxes._form import Symmetric
 from ..operators._maps import as_matrix
 from ..sets import Box, Reals
 from ._constraints import Constraints, as_rows

@@ -5,8 +5,8 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._loops import when
-from .._solution import Solution
+from .._jax._loops import when
+from .._problem._solution import Solution
 from ..sets import PSDCone
 from ..sets._semidefinite import diagonal, is_positive_definite
 

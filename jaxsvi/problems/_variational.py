@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from .._problem import Point
-from .._solution import Outcome
-from .._solve import solve
+from .._problem._problem import Point
+from .._problem._solution import Outcome
+from .._solve._solve import solve
 from ..sets import AbstractSet
 from ._constraints import Constraints
 

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._arrays import as_float
+from .._jax._arrays import as_float
 from ._set import AbstractSet
 
 

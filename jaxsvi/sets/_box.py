@@ -7,8 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .. import _trees
-from .._arrays import as_float
+from .._jax import _trees
+from .._jax._arrays import as_float
 from ._set import AbstractSet, Shape, as_shape
 
 

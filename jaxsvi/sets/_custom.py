@@ -7,8 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._traced import Traced
-from .._trees import Layout
+from .._jax._traced import Traced
+from .._jax._trees import Layout
 from ._set import AbstractSet, Shape, as_shape
 
 

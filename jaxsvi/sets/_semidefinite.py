@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._loops import when
+from .._jax._loops import when
 from ._gram import gram
 from ._set import AbstractSet, as_dimension
 

@@ -9,9 +9,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .. import _trees
-from .._arrays import cast
-from .._loops import after
+from .._jax import _trees
+from .._jax._arrays import cast
+from .._jax._loops import after
 
 Shape = int | Sequence[int]
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._arrays import as_float
+from .._jax._arrays import as_float
 from ._set import AbstractSet, as_dimension
 
 

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._arrays import as_float
-from .._traced import Traced
+from .._jax._arrays import as_float
+from .._jax._traced import Traced
 from ._cost import LinkCost, Links
 from ._network import Network
 from ._routes import Routes

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 import numpy.typing as npt
 
-from .._results import RESULTS
-from .._solve import as_settings
+from .._problem._results import RESULTS
+from .._solve._solve import as_settings
 from ._arguments import as_links, check_network, check_routes
 from ._cost import LinkCost
 from ._network import Network

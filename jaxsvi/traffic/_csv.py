@@ -8,7 +8,7 @@ from contextlib import closing
 
 import numpy as np
 
-from .._text import InputError, read_lines
+from .._io._text import InputError, read_lines
 from ._files import MAX_BYTES, Columns, Path, build_network, error_at, parse_number
 from ._network import LIMITS, Network
 

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from .. import _trees
-from .._arrays import as_float
-from .._problem import Point
-from .._solution import Outcome
-from .._solve import as_settings, as_start
+from .._jax import _trees
+from .._jax._arrays import as_float
+from .._problem._problem import Point
+from .._problem._solution import Outcome
+from .._solve._solve import as_settings, as_start
 from ._arguments import as_links, check_network, check_routes, one_for_each
 from ._cost import LinkCost
 from ._model import Loading, Split, split_trips

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._text import InputError
+from .._io._text import InputError
 from ._network import Network, RowError
 
 Path = str | os.PathLike[str]

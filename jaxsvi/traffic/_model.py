@@ -1,6 +1,6 @@
 """The equilibrium among fixed options, as a `Problem`."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,19 +9,28 @@ from jax import lax
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array
 
-from .. import _trees
-from .._meshes import sharded_by_compiler
-from .._problem import Point, Problem
-from .._solution import Outcome
-from .._solve import solve
+from .._jax import _trees
+from .._jax._meshes import sharded_by_compiler
+from .._problem._problem import Point, Problem
+from .._problem._solution import Outcome
+from .._solve._solve import solve
+from ..methods._structures import Structure
 from ..operators import Diagonal
 from ..sets import Box
-from ..sets._simplices import Simplices
 from ._choices import Options
 from ._cost import BPR, Links
+from ._derivative import RouteSystem
+from ._newton import RouteNewton
+from ._simplices import Simplices
 
 # Smaller networks are padded to this many links, and so share one compilation.
 _FEW_LINKS = 32
+
+
+class _RouteChoice(Problem):
+    """A problem in the form that `_links.py` gives."""
+
+    _structure: ClassVar[Structure] = Structure(RouteNewton(), RouteSystem)
 
 
 class Split(Outcome):
@@ -92,7 +101,7 @@ def _split_trips(
     ratio = jnp.max(totals) / jnp.max(_prices(options, jnp.abs(price)) * (start > 0))
     unit = lax.stop_gradient(jnp.where((ratio > 0) & (ratio < jnp.inf), jnp.sqrt(ratio), 1))
     weights = jnp.full(len(options.entries), -unit)
-    problem = Problem(
+    problem = _RouteChoice(
         f=Diagonal(0.0),
         X=Simplices(options.group, totals / unit),
         g=links,

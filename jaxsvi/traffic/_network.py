@@ -9,7 +9,7 @@ import numpy as np
 import numpy.typing as npt
 from jaxtyping import Array, ArrayLike
 
-from .._text import InputError
+from .._io._text import InputError
 from ._cost import BPR
 
 # Every zone's tree of shortest paths is held in memory, at 12 bytes a node.

@@ -6,8 +6,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._results import RESULTS
-from .._solve import as_settings
+from .._problem._results import RESULTS
+from .._solve._solve import as_settings
 from ._choices import find_choices
 from ._cost import Links
 from ._model import Loading, split_trips

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from .._text import InputError
+from .._io._text import InputError
 from ._network import Network
 from ._pool import link_rows
 

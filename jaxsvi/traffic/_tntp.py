@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._text import InputError, read_lines
+from .._io._text import InputError, read_lines
 from ._files import MAX_BYTES, Columns, Path, build_network, error_at, parse_number
 from ._network import LIMITS, Network, check_size
 

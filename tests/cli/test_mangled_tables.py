@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jaxsvi._text import InputError
+from jaxsvi._io._text import InputError
 from jaxsvi.cli._correlation_report import describe_input
 from jaxsvi.cli._tables import LABEL_CHOICES, read_table
 

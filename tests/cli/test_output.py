@@ -6,7 +6,7 @@ import stat
 
 import pytest
 
-from jaxsvi._text import InputError
+from jaxsvi._io._text import InputError
 from jaxsvi.cli._output import atomic_output, check_output
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs links, modes and named pipes")

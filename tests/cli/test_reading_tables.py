@@ -5,7 +5,7 @@ import io
 import numpy as np
 import pytest
 
-from jaxsvi._text import InputError
+from jaxsvi._io._text import InputError
 from jaxsvi.cli._tables import MAX_SIZE, Table, read_table, write_table
 
 MATRIX = np.array([[1, 0.9, -0.25], [0.9, 1, 0.5], [-0.25, 0.5, 1]])

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxsvi import traffic
-from jaxsvi._text import InputError
+from jaxsvi._io._text import InputError
 from jaxsvi.traffic._tntp import read_nodes
 
 from .networks import BRAESS_NET, BRAESS_TRIPS, write

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from jaxsvi.cli._tables._cells import is_value, is_word, normalise, printable
-from jaxsvi.cli._tables._layout import Layout
-from jaxsvi.cli._tables._rows import TableError
+from ._cells import is_value, is_word, normalise, printable
+from ._layout import Layout
+from ._rows import TableError
 
 
 @dataclass(frozen=True)

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from jaxsvi.cli._tables._cells import is_value, is_word, normalise, parse_number
-from jaxsvi.cli._tables._rows import MAX_TITLE_ROWS, Row, TableError
+from ._cells import is_value, is_word, normalise, parse_number
+from ._rows import MAX_TITLE_ROWS, Row, TableError
 
 LABEL_CHOICES = ("auto", "both", "rows", "columns", "none")
 

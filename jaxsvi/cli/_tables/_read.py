@@ -6,12 +6,12 @@ from collections.abc import Collection
 
 import numpy as np
 
-from jaxsvi._text import InputError, read_lines
-from jaxsvi.cli._tables._cells import is_unknown, normalise, parse_number, printable
-from jaxsvi.cli._tables._columns import find_columns
-from jaxsvi.cli._tables._layout import Layout, find_layout
-from jaxsvi.cli._tables._rows import MAX_BYTES, MAX_SIZE, Row, TableError, split_rows, too_large
-from jaxsvi.cli._tables._table import Table
+from ..._io._text import InputError, read_lines
+from ._cells import is_unknown, normalise, parse_number, printable
+from ._columns import find_columns
+from ._layout import Layout, find_layout
+from ._rows import MAX_BYTES, MAX_SIZE, Row, TableError, split_rows, too_large
+from ._table import Table
 
 # Sums of squares of anything below this are far from overflow.
 _LARGEST_ENTRY = 1e100

@@ -5,8 +5,8 @@ import itertools
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-from jaxsvi._text import InputError
-from jaxsvi.cli._tables._cells import parse_number
+from ..._io._text import InputError
+from ._cells import parse_number
 
 MAX_SIZE = 5000
 MAX_BYTES = 2**30

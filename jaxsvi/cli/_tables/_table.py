@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxsvi.cli._tables._cells import printable
+from ._cells import printable
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import unicodedata
 from typing import IO
 
-from jaxsvi.cli._tables._table import Table
+from ._table import Table
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 

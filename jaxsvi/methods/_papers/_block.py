@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from jaxtyping import Array, PyTree
 
-from ... import _trees
-from ..._problem import Operator
+from ..._jax import _trees
+from ..._problem._problem import Operator
 from ...operators._maps import LinearMap
 from ...sets import AbstractSet
 from ._metric import Metric

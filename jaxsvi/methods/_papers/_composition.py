@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-from ... import _trees
-from ..._arrays import cast
-from ..._problem import Point, Problem
-from ..._residual import Residual, measure
+from ..._jax import _trees
+from ..._jax._arrays import cast
+from ..._problem._problem import Point, Problem
+from ..._problem._residual import Residual, measure
 from .._method import AbstractMethod
 from ._cones import centre_of
 from ._corrector import Corrector

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ... import _trees
+from ..._jax import _trees
 from ...sets import AbstractSet, Orthant, PSDCone, SecondOrderCone
 from ...sets._product import all_factors, map_factors
 from ...sets._set import in_turn

@@ -5,10 +5,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ... import _trees
-from ..._arrays import cast
-from ..._loops import after
-from ..._problem import Point
+from ..._jax import _trees
+from ..._jax._arrays import cast
+from ..._jax._loops import after
+from ..._problem._problem import Point
 from ...operators import Diagonal
 from ...sets._product import is_whole_space
 from ._block import Block

@@ -12,7 +12,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._loops import when
+from ..._jax._loops import when
 from ...sets._gram import gram
 from ...sets._semidefinite import decompose, diagonal, positive_part, symmetrise
 

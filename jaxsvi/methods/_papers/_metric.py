@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
-from ... import _trees
-from ..._arrays import conform
-from ..._linear._noise import noise
-from ..._loops import fori_loop
-from ..._trees import Layout
+from ..._jax import _trees
+from ..._jax._arrays import conform
+from ..._jax._loops import fori_loop
+from ..._jax._trees import Layout
+from ..._linalg._noise import noise
 from ...operators._maps import LinearMap, ScalarMap, ZeroMap
 from ...sets import AbstractSet
 from ...sets._product import map_factors

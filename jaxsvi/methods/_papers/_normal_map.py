@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ... import _trees
-from ..._linear._bicgstab import bicgstab
-from ..._loops import per_device, when, while_loop
+from ..._jax import _trees
+from ..._jax._loops import per_device, when, while_loop
+from ..._linalg._bicgstab import bicgstab
 
 Function = Callable[[Array], Array]
 

@@ -11,8 +11,8 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, PyTree
 
-from ..._arrays import as_float, as_float_tree
-from ..._faults import raise_if
+from ..._jax._arrays import as_float, as_float_tree
+from ..._jax._errors import raise_if
 from ._metric import is_matrix
 
 Tree = TypeVar("Tree")

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ... import _trees
-from ..._problem import Point, Problem
+from ..._jax import _trees
+from ..._problem._problem import Point, Problem
 
 _IMBALANCE = 4
 _WIDEST_FACTOR = 2.0**20

@@ -6,10 +6,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ... import _trees
-from ..._arrays import cast
-from ..._loops import after, when
-from ..._problem import Point, Problem
+from ..._jax import _trees
+from ..._jax._arrays import cast
+from ..._jax._loops import after, when
+from ..._problem._problem import Point, Problem
 from ._block import Block
 from ._cones import Cone
 from ._metric import Metric

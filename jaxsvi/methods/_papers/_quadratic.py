@@ -4,8 +4,8 @@ from typing import Any
 
 import equinox as eqx
 
-from ..._problem import Problem
-from ..._trees import Layout
+from ..._jax._trees import Layout
+from ..._problem._problem import Problem
 from ._composition import AbstractComposition, State
 from ._corrector import Corrector
 from ._parameters import as_blend, as_number, as_weight

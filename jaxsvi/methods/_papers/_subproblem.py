@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ... import _trees
-from ..._linear._noise import noise
-from ..._loops import after, per_device, when
-from ..._problem import Operator
-from ..._traced import Traced
-from ..._trees import Layout
+from ..._jax import _trees
+from ..._jax._loops import after, per_device, when
+from ..._jax._traced import Traced
+from ..._jax._trees import Layout
+from ..._linalg._noise import noise
+from ..._problem._problem import Operator
 from ...operators import Diagonal
 from ...sets import AbstractSet
 from ...sets._product import is_whole_space

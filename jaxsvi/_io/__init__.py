@@ -1,0 +1,1 @@
+"""Decoding, delimited text and numbers, for tables and networks alike."""

@@ -1,0 +1,1 @@
+"""What JAX itself needs: loops, batching, precision, meshes, traced callables and pytrees."""

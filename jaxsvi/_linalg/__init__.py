@@ -1,0 +1,1 @@
+"""Factorisations, Krylov methods, refinement and acceleration. Nothing here knows a `Problem`."""

@@ -1,1 +1,0 @@
-"""Linearisations of nearest-matrix problems, shared by their Newton steps and derivatives."""

@@ -1,0 +1,1 @@
+"""The problem, its points and solutions, and the stopping test."""

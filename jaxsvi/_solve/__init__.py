@@ -1,0 +1,1 @@
+"""`solve`: the loop, the derivative rule and the errors."""

@@ -1,0 +1,1 @@
+"""Problems on boxes: quadratic programs, complementarity problems and their kin."""

@@ -1,0 +1,1 @@
+"""The method and the derivative that take any problem."""

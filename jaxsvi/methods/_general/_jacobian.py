@@ -1,0 +1,125 @@
+"""The linearisation that Newton steps and derivatives share, in an equilibrated metric."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, PyTree
+
+from ..._jax import _trees
+from ..._jax._loops import per_device
+from ..._problem._problem import Operator, Point, Problem
+from ...operators import Affine, Diagonal
+from ...operators._maps import DenseMap, LinearMap, ScalarMap, ZeroMap, matrix_map
+from ._metric import project
+
+# Up to this many unknowns, a dense factorisation takes milliseconds.
+_ALWAYS_DENSE = 800
+# Beyond that, a dense Jacobian may be only this many times larger than the problem's own data.
+_LARGEST_FILL = 16
+
+Vector = PyTree
+
+
+class Space:
+    """The problem's points as vectors: one flat array if it is dense, otherwise its pytree.
+
+    A flat array makes for fewer kernels; a pytree keeps each leaf's sharding.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.layout = _trees.Layout.of(jax.eval_shape(Problem.zeros, problem))
+        size = self.layout.size
+        data = sum(leaf.size for leaf in jax.tree.leaves(problem) if eqx.is_inexact_array(leaf))
+        self.dense = size <= _ALWAYS_DENSE or size**2 <= _LARGEST_FILL * data
+
+    def pack(self, point: Point) -> Vector:
+        return _trees.flatten(point) if self.dense else point
+
+    def unpack(self, vector: Vector) -> Point:
+        return self.layout.unflatten(vector) if self.dense else vector
+
+
+class Jacobian:
+    """K = Q' D + I - D, the derivative of the normal map z -> Q(P z) + z - P z.
+
+    Q' is taken at `point`, and the projection's derivative D at `z`. Points are divided by
+    `scale`, the root of the weights, and forces are multiplied by it.
+    """
+
+    def __init__(self, problem: Problem, point: Point, z: Vector, weights: Vector) -> None:
+        self.problem, self.point, self.space = problem, point, Space(problem)
+        self.scale = jax.tree.map(jnp.sqrt, weights)
+        pack, unpack = self.space.pack, self.space.unpack
+        self.force, self._operator = jax.linearize(
+            lambda w: pack(problem.operator(unpack(w))), per_device(pack(point))
+        )
+        _, self._projection = jax.linearize(
+            lambda z: pack(project(problem, unpack(z), unpack(weights))), per_device(z)
+        )
+
+    def tangent(self, vector: Vector) -> Vector:
+        """D `vector`. D is symmetric."""
+        moved = self._projection(per_device(_trees.multiply(self.scale, vector)))
+        return jax.tree.map(jnp.divide, moved, self.scale)
+
+    def operator(self, vector: Vector, adjoint: bool = False) -> Vector:
+        """Q' `vector`, or its transpose's product if `adjoint`."""
+        vector = per_device(_trees.multiply(self.scale, vector))
+        if adjoint:
+            (image,) = jax.linear_transpose(self._operator, vector)(vector)
+        else:
+            image = self._operator(vector)
+        return _trees.multiply(self.scale, image)
+
+    def product(self, vector: Vector, adjoint: bool = False) -> Vector:
+        """K `vector`, with Q' transposed if `adjoint`."""
+        tangent = self.tangent(vector)
+        return _trees.add(self.operator(tangent, adjoint), _trees.subtract(vector, tangent))
+
+    def matrix(self, shift: ArrayLike, adjoint: bool = False) -> Array:
+        """K + `shift` in a dense space, with Q' transposed if `adjoint`."""
+        operator = operator_matrix(self.problem, self.point)
+        operator = self.scale[:, None] * (operator.T if adjoint else operator) * self.scale[None, :]
+        identity = jnp.eye(self.scale.size, dtype=operator.dtype)
+        return jax.vmap(self.tangent)(operator - identity) + (1 + shift) * identity
+
+
+def linearised(problem: Problem, point: Point) -> Problem:
+    """The problem with dense matrices for its callables, exact to first order at `point`."""
+
+    def tangent(operator: Operator, x: PyTree) -> Operator:
+        if isinstance(operator, Affine | Diagonal):
+            return operator
+        matrix = _block(operator, x)
+        offset = _trees.flatten(operator(x)) - matrix @ _trees.flatten(x)
+        return Affine(matrix, _trees.Layout.of(x).unflatten(offset))
+
+    def stored(linear: LinearMap, x: PyTree) -> LinearMap:
+        if isinstance(linear, ScalarMap | ZeroMap):
+            return linear
+        return matrix_map(_block(linear, x), _trees.Layout.of(x))
+
+    x, y, _ = point
+    parts = tangent(problem.f, x), tangent(problem.g, y), stored(problem.A, x), stored(problem.B, y)
+    return eqx.tree_at(lambda old: (old.f, old.g, old.A, old.B), problem, parts)
+
+
+def operator_matrix(problem: Problem, point: Point) -> Array:
+    """Q' at `point`, on flattened points."""
+    f, g = _block(problem.f, point.x), _block(problem.g, point.y)
+    A, B = _block(problem.A, point.x), _block(problem.B, point.y)
+
+    def zeros(rows: Array, columns: Array) -> Array:
+        return jnp.zeros((len(rows), len(columns)), problem.dtype)
+
+    return jnp.block([[f, zeros(f, g), -A.T], [zeros(g, f), g, -B.T], [A, B, zeros(A, A)]])
+
+
+def _block(function: Operator | LinearMap, x: PyTree) -> Array:
+    """The Jacobian of `function` at `x`, on flattened points."""
+    stored = function.matrix if isinstance(function, Affine) else function
+    if isinstance(stored, DenseMap):
+        return stored.matrix
+    layout, flat = _trees.Layout.of(x), per_device(_trees.flatten(x))
+    _, linear = jax.linearize(lambda flat: _trees.flatten(function(layout.unflatten(flat))), flat)
+    return jax.vmap(linear, out_axes=1)(per_device(jnp.eye(flat.size, dtype=flat.dtype)))

@@ -1,0 +1,1 @@
+"""Nearest-matrix problems."""

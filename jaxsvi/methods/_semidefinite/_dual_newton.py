@@ -1,0 +1,141 @@
+"""Semismooth Newton on the dual of the nearest correlation matrix problem.
+
+H. Qi and D. Sun, SIAM J. Matrix Anal. Appl. 28 (2006) 360. With f(x) = x - C, the multiplier
+minimises |P(C + diag(lam))|^2 / 2 - b . lam, where P projects on the cone and all entries of b
+are equal.
+
+Newton's method is slow when C is far larger than b, as a covariance matrix may be. So b starts
+inflated to the size of C, and shrinks whenever the iterate has caught up with it.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..._jax import _trees
+from ..._jax._loops import when
+from ..._linalg._conjugate_gradient import conjugate_gradient
+from ..._problem._problem import Point, Problem
+from ..._problem._residual import Residual
+from ..._problem._results import RESULTS
+from ...operators import Diagonal
+from ...operators._maps import DiagonalMap
+from ...sets._semidefinite import diagonal
+from .._method import AbstractMethod
+from ._spectrum import Spectrum
+
+_SUFFICIENT_DECREASE = 1e-4
+_DEFLATION = 4
+# The relative error of the diagonal from which Newton's method converges fast.
+_CAUGHT_UP = 0.5
+_MAX_INNER_STEPS = 200
+
+
+class _Dual(NamedTuple):
+    """A multiplier, with what the dual needs of the projection there."""
+
+    lam: Array
+    diagonal: Array
+    energy: Array
+
+
+class State(NamedTuple):
+    dual: _Dual
+    spectrum: Spectrum
+    b: Array
+    inflation: Array
+    # The largest error of the diagonal, relative to its inflated target.
+    error: Array
+    # The Newton step that led here, and whether it went downhill.
+    origin: _Dual
+    move: Array
+    accepted: Array
+
+    @property
+    def point(self) -> Point:
+        # No step needs the matrix, so it is only formed when asked for.
+        reached, (values, vectors) = self.dual.diagonal, self.spectrum
+        stretch = jnp.sqrt(jnp.where(reached > 0, self.b / reached, 0))
+        x = Spectrum(values, vectors * stretch[None, :]).projection()
+        return Point(x, self.b[:0], self.dual.lam)
+
+
+class DualNewton(AbstractMethod):
+    """Each step costs one eigendecomposition, that of a full or of a shortened Newton step."""
+
+    @staticmethod
+    def applies(problem: Problem) -> bool:
+        return isinstance(problem.A, DiagonalMap)
+
+    def start(self, problem: Problem) -> Point:
+        return problem.zeros()._replace(lam=problem.b - diagonal(_target(problem)))
+
+    def step_limit(self, problem: Problem) -> int:
+        return 500
+
+    def init(self, problem: Problem, point: Point) -> State:
+        C, lam, zero = _target(problem), point.lam, jnp.zeros_like(point.lam)
+        # Near the solution the multiplier is as large as C, and nothing is inflated.
+        size = _trees.magnitude(diagonal(C) + lam)
+        inflation = jnp.maximum(jnp.where(size > 0, _trees.magnitude(C) / size, 1), 1)
+        unknown = jnp.full((), jnp.inf, problem.dtype)
+        dual, blank = _Dual(lam, zero, unknown), Spectrum.blank(C)
+        return State(dual, blank, problem.b, inflation, unknown, dual, zero, jnp.asarray(False))
+
+    def step(self, problem: Problem, state: State) -> State:
+        deflate = state.accepted & (state.error <= _CAUGHT_UP)
+        inflation = jnp.maximum(state.inflation / jnp.where(deflate, _DEFLATION, 1), 1)
+        b = inflation * problem.b
+        origin = _trees.where(state.accepted, state.dual, state.origin)
+        move = when(state.accepted, lambda _: _newton_move(state, b), state.move / 3)
+        dual, spectrum = _evaluate(_target(problem), origin.lam + move, b)
+
+        descent = _SUFFICIENT_DECREASE * (origin.diagonal - b) * move
+        excess = dual.energy - origin.energy - jnp.sum(b * (dual.lam - origin.lam) + descent)
+        error = _trees.magnitude(jnp.where(b > 0, dual.diagonal / b - 1, 0))
+        # Near the solution, the decrease is lost in the rounding of the eigenvalues.
+        accepted = excess <= 10 * jnp.finfo(b.dtype).eps * spectrum.radius * len(b) * b[0]
+        return State(dual, spectrum, problem.b, inflation, error, origin, move, accepted)
+
+    def estimate(self, problem: Problem, state: State) -> Residual:
+        """The error of the diagonal, before `point` stretches it away."""
+        coupling, b = jnp.array([0, 0, 1], problem.dtype), state.b[0]
+        error = (state.error + state.inflation - 1) * b
+        rounded_at = state.spectrum.radius / 8
+        return Residual(coupling * error, coupling * b, coupling * rounded_at)
+
+    def diagnose(self, problem: Problem, state: State) -> RESULTS:
+        return RESULTS.where(problem.b[0] < 0, RESULTS.infeasible, RESULTS.successful)
+
+
+def _target(problem: Problem) -> Array:
+    assert isinstance(problem.f, Diagonal)
+    return -problem.f.offset
+
+
+def _evaluate(C: Array, lam: Array, b: Array) -> tuple[_Dual, Spectrum]:
+    """The dual at its minimum along the identity, which needs no second eigendecomposition."""
+    values, vectors = Spectrum.of(C + jnp.diag(lam))
+    n = len(values)
+    # A product compiles faster than a cumulative sum.
+    tails = values @ jnp.tri(n, dtype=values.dtype)
+    shift = jnp.min((n * b[0] - tails) / jnp.arange(n, 0, -1, dtype=values.dtype))
+    positive = jnp.maximum(values + shift, 0)
+    dual = _Dual(lam + shift, positive @ vectors**2, positive @ positive / 2)
+    return dual, Spectrum(values + shift, vectors)
+
+
+def _newton_move(state: State, b: Array) -> Array:
+    derivative = state.spectrum.derivative()
+    gains = derivative.diagonal_gains()
+    error = jnp.minimum(state.error, 1)
+    # The mean gain is about the share of the spectrum that is positive.
+    damping = 1e-3 * error * b[0] / jnp.maximum(b[0], -state.spectrum.values[0])
+    return conjugate_gradient(
+        lambda move: derivative.on_diagonal(move) + damping * move,
+        b - state.dual.diagonal,
+        jnp.clip(error / 20, 1e-4, 0.02),
+        _MAX_INNER_STEPS,
+        lambda residual: residual / (gains + damping),
+    )[0]

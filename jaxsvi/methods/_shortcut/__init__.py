@@ -1,5 +1,0 @@
-"""A quick try without safeguards, which the default method makes before it takes a path."""
-
-from ._choice import shortcut
-
-__all__ = ["shortcut"]

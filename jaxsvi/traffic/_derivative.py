@@ -1,0 +1,114 @@
+"""The derivative of a choice among routes. `_links.py` gives the form of the problem."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._jax import _trees
+from .._jax._loops import while_loop
+from .._problem._problem import Point, Problem
+from ..methods._system import AbstractSystem
+from ._links import Linearisation, route_sets
+from ._simplices import TIE, Simplices
+
+_MAX_REFINEMENTS = 12
+
+
+class _Refinement(NamedTuple):
+    answer: Point
+    defect: Point
+    converged: Array
+    steps: Array
+
+
+class RouteSystem(AbstractSystem):
+    """Iterative refinement on regularised solves: J is singular, as route flows are not unique."""
+
+    problem: Problem
+    flow: Array
+    face: Array
+    capped: Array
+    rtol: Array
+
+    def __init__(self, problem: Problem, point: Point, rtol: Array) -> None:
+        simplices, limit = route_sets(problem)
+        unprojected = _trees.subtract(point, problem.operator(point))
+        self.problem, self.flow, self.rtol = problem, point.y, rtol
+        self.face = simplices.widest_face(unprojected.x)
+        self.capped = unprojected.y >= limit
+
+    @staticmethod
+    def applies(problem: Problem) -> bool:
+        return isinstance(problem.X, Simplices)
+
+    def solve(self, rhs: Point) -> tuple[Point, Array]:
+        model = Linearisation(self.problem, self.flow, jnp.inf)
+        fixed = _trees.subtract(rhs, self._free(model, rhs))
+        moved, converged = self._solve_free(model, _trees.subtract(rhs, _apply(model, fixed)))
+        return _trees.add(fixed, moved), converged
+
+    def solve_transposed(self, rhs: Point) -> tuple[Point, Array]:
+        # Q' transposed is Q' with the slope transposed and the sign of lam turned.
+        model = Linearisation(self.problem, self.flow, jnp.inf, transposed=True)
+        rhs = rhs._replace(lam=-rhs.lam)
+        moved, converged = self._solve_free(model, rhs)
+        rest = _trees.subtract(rhs, _apply(model, moved))
+        answer = _trees.add(moved, _trees.subtract(rest, self._free(model, rest)))
+        return answer._replace(lam=-answer.lam), converged
+
+    def _free(self, model: Linearisation, move: Point) -> Point:
+        """D, the derivative of the projection."""
+        x = model.simplices.along(self.face, move.x)
+        return Point(x, jnp.where(self.capped, 0, move.y), move.lam)
+
+    def _solve_free(self, model: Linearisation, rhs: Point) -> tuple[Point, Array]:
+        """Solve D Q' D w = D rhs, with y and lam eliminated in each pass."""
+        capped, eps = self.capped, float(jnp.finfo(self.flow.dtype).eps)
+        metric = model.metric(self.face, capped, least=1e-3)
+
+        def allowance(lam: Array) -> Array:
+            # Costs on the face tie only this well. Asking for more would blow their differences up
+            # into huge flows around loops of constant cost.
+            terms = model.route_cost(jnp.abs(lam) + jnp.abs(rhs.y)), rhs.x
+            return jnp.maximum(self.rtol, TIE) * _trees.magnitude(terms)
+
+        def answer_to(flow: Array, defect: Point) -> tuple[Array, Array]:
+            price = model.slope(flow) - defect.y
+            return jnp.where(capped, 0, flow), price + jnp.where(capped, model.penalty * flow, 0)
+
+        def refine(state: _Refinement) -> _Refinement:
+            defect = state.defect
+            price = answer_to(defect.lam, defect)[1]
+            allowed = 0.5 * allowance(state.answer.lam + price) / jnp.sqrt(metric)
+            force = defect.x - model.route_cost(price)
+
+            def is_large(residual: Array, _: Array) -> Array:
+                return jnp.any(jnp.abs(residual) > allowed)
+
+            x = model.solve(self.face, capped, metric, eps**0.75, force, is_large)
+            change = Point(x, *answer_to(defect.lam + model.load(x), defect))
+            answer = _trees.add(state.answer, change)
+            defect = self._free(model, _trees.subtract(rhs, _apply(model, answer)))
+            return _Refinement(answer, defect, is_small(answer, defect), state.steps + 1)
+
+        def is_small(answer: Point, defect: Point) -> Array:
+            prices = _trees.magnitude((answer.lam, rhs.y))
+            flows = _trees.magnitude((model.load(jnp.abs(answer.x)), rhs.lam))
+            flows += prices / jnp.max(model.penalty)
+            allowed = jnp.stack([allowance(answer.lam), self.rtol * prices, self.rtol * flows])
+            return jnp.all(jnp.stack(list(map(_trees.max_norm, defect))) <= allowed)
+
+        start = _Refinement(
+            _trees.zeros_like(rhs), self._free(model, rhs), jnp.asarray(False), jnp.int32(0)
+        )
+        end = while_loop(
+            lambda state: ~state.converged & (state.steps < _MAX_REFINEMENTS), refine, start
+        )
+        return end.answer, end.converged
+
+
+def _apply(model: Linearisation, move: Point) -> Point:
+    """Q', the derivative of the problem's operator."""
+    x, y, lam = move
+    return Point(model.route_cost(lam), model.slope(y) - lam, y - model.load(x))
