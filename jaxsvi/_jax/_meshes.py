@@ -5,13 +5,11 @@ leaves sharding to the compiler, and only users' callables run as they were trac
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
-import jax.core
-from jaxtyping import Array
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -40,12 +38,12 @@ def sharded_by_compiler(function: Callable[Arguments, Result]) -> Callable[Argum
     return run
 
 
-def evaluate_as_traced(jaxpr: Any, arguments: Sequence[Array]) -> list[Array]:
-    """Evaluate `jaxpr`, with the axes explicit again that were so when it was traced."""
-    evaluate: Any = functools.partial(jax.core.eval_jaxpr, jaxpr, [])
-    shardings = [variable.aval.sharding for variable in jaxpr.invars]
+def as_traced(function: Callable[..., Result], avals: tuple) -> Callable[..., Result]:
+    """`function`, with the axes explicit again that were so when it was traced on `avals`."""
+    shardings = [aval.sharding for aval in jax.tree.leaves(avals)]
     explicit = {axis for sharding in shardings for axis in sharding.mesh.explicit_axes}
     if axes := tuple(explicit.intersection(jax.sharding.get_abstract_mesh().auto_axes)):
-        specs = tuple(sharding.spec for sharding in shardings)
-        evaluate = jax.sharding.explicit_axes(evaluate, axes=axes, in_sharding=specs)
-    return evaluate(*arguments)
+        specs = jax.tree.map(lambda aval: aval.sharding.spec, avals)
+        restore: Any = jax.sharding.explicit_axes
+        return restore(function, axes=axes, in_sharding=specs)
+    return function

@@ -1,57 +1,48 @@
 """A user's callable as a pytree whose leaves are the arrays that it holds or closes over."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
+from jax import lax
 from jaxtyping import Array, PyTree
 
 from ._loops import per_device
-from ._meshes import evaluate_as_traced
+from ._meshes import as_traced
+from ._programs import Closure, Program, read
+from ._replay import Precision, replay
 from ._trees import Layout
 
 
-class _Program:
-    """A traced function. Equal programs share a compilation, whatever arrays they are given."""
+@dataclasses.dataclass(frozen=True)
+class _Function:
+    """All of a traced function but its arrays. Equal ones share a compilation."""
 
-    def __init__(self, jaxpr: Any, output: Layout, origin: Any) -> None:
-        self.jaxpr = jaxpr
-        self.output = output
-        # The text leaves out the digits of literals and what nested rules and callbacks do.
-        operands = [*(atom for eqn in jaxpr.eqns for atom in eqn.invars), *jaxpr.outvars]
-        literals = [
-            np.asarray(atom.val).tobytes() for atom in operands if isinstance(atom, Literal)
-        ]
-        self._outline = (str(jaxpr), tuple(literals), output)
-        self._parameters = [eqn.params for eqn in jaxpr.eqns]
-        self._origin = origin
-
-    def __hash__(self) -> int:
-        return hash(self._outline)
-
-    def __eq__(self, other: object) -> bool:
-        return (
-            isinstance(other, _Program)
-            and self._outline == other._outline
-            and (self._origin == other._origin or self._parameters == other._parameters)
-        )
-
-    def __repr__(self) -> str:
-        return f"<function returning {self.output}>"
+    body: Program = dataclasses.field(repr=False)
+    dtype: np.dtype
+    closure: tuple[Any, ...] = dataclasses.field(repr=False)
+    """The types of the arrays that the body lifted, and then of those that it takes first."""
+    argument: Layout
+    output: Layout
 
 
 class Traced(eqx.Module):
-    """`function`, traced for arguments like `example`, and returning that dtype."""
+    """`function`, traced for arguments like `example`. It computes in its argument's precision."""
 
     closure: list[Array]
-    program: _Program = eqx.field(static=True)
+    numbers: list[np.ndarray]
+    """The plain floats in its code: leaves, so that a new value compiles nothing."""
+    program: _Function = eqx.field(static=True)
 
     def __init__(self, function: Callable[[PyTree], PyTree], example: PyTree) -> None:
+        if isinstance(function, Traced) and function.program.argument == Layout.of(example):
+            self.closure, self.numbers = function.closure, function.numbers
+            self.program = function.program
+            return
         dtype = jnp.result_type(*jax.tree.leaves(example))
         if isinstance(function, eqx.Module):
             held, rest = eqx.partition(function, eqx.is_array)
@@ -62,26 +53,38 @@ class Traced(eqx.Module):
             whole: Any = function if rest is None else eqx.combine(held, rest)
             return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), whole(argument))
 
-        traced, output = jax.make_jaxpr(call, return_shape=True)(held, per_device(example))
-        # A compilation cache outlives a trace, so it must not hold a function that holds tracers.
-        if any(isinstance(value, jax.core.Tracer) for value in traced.consts):
-            origin = object()
-        else:
-            origin = function if rest is None else jax.tree.flatten(rest)
-        self.closure = [*map(jnp.asarray, traced.consts), *jax.tree.leaves(held)]
-        self.program = _Program(_without_values(traced), Layout.of(output), origin)
+        # Accelerators would otherwise round float32 products far above the tolerance.
+        with jax.default_matmul_precision("highest"):
+            traced, output = jax.make_jaxpr(call, return_shape=True)(held, per_device(example))
+        lifted = Closure(dtype)
+        body = read(traced, lifted)
+        self.closure = [*map(jnp.asarray, lifted.arrays), *jax.tree.leaves(held)]
+        self.numbers = lifted.numbers
+        types = (*lifted.types, *body.inputs[: len(jax.tree.leaves(held))])
+        self.program = _Function(body, dtype, types, Layout.of(example), Layout.of(output))
+
+    @property
+    def widens(self) -> bool:
+        """Whether a wider argument makes every step wider. A callback or a bit cast stays as is."""
+        return self.program.body.widens
 
     def __call__(self, argument: PyTree) -> PyTree:
-        leaves = jax.tree.leaves(per_device(argument))
-        outputs = evaluate_as_traced(self.program.jaxpr, [*self.closure, *leaves])
-        return self.program.output.structure.unflatten(outputs)
+        program, leaves = self.program, jax.tree.leaves(per_device(argument))
+        precision = Precision(program.dtype, _working_dtype(leaves, program.dtype))
+        types = (*program.closure, *program.body.inputs[len(program.body.inputs) - len(leaves) :])
+        count = len(types) - len(program.body.inputs)
+
+        def evaluate(*arrays: Array) -> list[Array]:
+            cast = [precision.cast(x, aval.dtype) for x, aval in zip(arrays, types, strict=True)]
+            numbers = [precision.cast(x, program.dtype) for x in lax.stop_gradient(self.numbers)]
+            lifted = {"arrays": cast[:count], "numbers": numbers}
+            return replay(program.body, precision, lifted, *cast[count:])
+
+        arrays = [*self.closure, *(jnp.asarray(leaf, precision.wanted) for leaf in leaves)]
+        return program.output.structure.unflatten(as_traced(evaluate, types)(*arrays))
 
 
-def _without_values(traced: Any) -> Any:
-    """The same program with its constants as leading arguments."""
-
-    def run(constants: list[Array], *arguments: Array) -> list[Array]:
-        return jax.core.eval_jaxpr(traced.jaxpr, constants, *arguments)
-
-    constants = [jax.typeof(value) for value in traced.consts]
-    return jax.make_jaxpr(run)(constants, *traced.in_avals).jaxpr
+def _working_dtype(leaves: list[Array], traced: np.dtype) -> np.dtype:
+    """Integers and Python floats leave the precision as it was traced."""
+    floats = [x for x in leaves if eqx.is_inexact_array(x) and not jax.typeof(x).weak_type]
+    return jnp.result_type(*floats) if floats else traced
