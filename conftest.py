@@ -7,6 +7,9 @@ import pytest
 # Read when LAPACK is first used. Its idle threads would spin, and starve parallel test runs.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+# The command line would keep compiled programs in the user's cache folder.
+os.environ["JAXSVI_NO_CACHE"] = "1"
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 # Compilation is most of the suite's time.

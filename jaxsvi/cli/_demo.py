@@ -45,9 +45,11 @@ def run(arguments: argparse.Namespace) -> int:
     print(f"  {'given':>6}  {'repaired':>8}  {'derivative':>10}")
     for given, value, slope in zip(_SCENARIOS, values, slopes, strict=True):
         print(f"  {given:6.2f}  {value:z8.4f}  {slope:10.4f}")
-    return _status.SOLVED
+    return _status.SOLVED if np.isfinite([values, slopes]).all() else _status.NOT_SOLVED
 
 
 def _repaired_stocks_and_bonds(correlation: jax.Array) -> jax.Array:
     C = jnp.array(_CORRELATIONS).at[0, 2].set(correlation).at[2, 0].set(correlation)
-    return svi.nearest_correlation(C).x[0, 2]
+    # Raising an error takes a callback, and JAX keeps no program that has one.
+    solution = svi.nearest_correlation(C, throw=False)
+    return jnp.where(solution.success, solution.x[0, 2], jnp.nan)

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import jax
 
 from .._io._text import InputError
-from . import _demo, _nearest_correlation, _status, _traffic
+from . import _cache, _demo, _nearest_correlation, _status, _traffic
 
 # Each has `add_parser(subparsers)`, which sets the default `run(arguments) -> exit status`.
 _COMMANDS = (_demo, _nearest_correlation, _traffic)
@@ -22,7 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         # A report quotes the user's labels, which the terminal's code page may lack.
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), _cache.kept_programs(arguments):
             status = arguments.run(arguments)
         sys.stdout.flush()
     except InputError as error:
@@ -47,4 +47,5 @@ def _parser() -> argparse.ArgumentParser:
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for command in _COMMANDS:
         command.add_parser(subparsers)
+    _cache.add_option(parser, subparsers)
     return parser

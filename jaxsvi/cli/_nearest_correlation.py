@@ -15,6 +15,9 @@ from ._output import atomic_output, check_output
 from ._progress import Progress
 from ._tables import LABEL_CHOICES, MAX_BYTES, MAX_SIZE, Table, read_table, write_table
 
+# A small solve is over at once, and without a callback JAX can keep its compiled program.
+_MOST_SILENT_ROWS = 200
+
 
 class NotSolvedError(Exception):
     """The solver stopped without an answer."""
@@ -117,13 +120,15 @@ def repair(table: Table, **options: Any) -> tuple[Table, list[str]]:
     """The table with the nearest correlation matrix in it, and the lines of a report."""
     C, unknown = _complete(table.values)
     with Progress("solving") as progress:
+
+        def show(steps: Any, residual: Any) -> None:
+            progress.update(f"solving: step {int(steps)}, residual {float(residual):.1e}")
+
         solution = svi.nearest_correlation(
             C,
             weights=np.where(unknown, 0.0, 1.0) if unknown.any() else None,
             throw=False,
-            progress=lambda steps, residual: progress.update(
-                f"solving: step {int(steps)}, residual {float(residual):.1e}"
-            ),
+            progress=show if len(C) > _MOST_SILENT_ROWS else None,
             **options,
         )
         effort = f"steps: {int(solution.steps)}, residual: {float(solution.residual):.1e}"
