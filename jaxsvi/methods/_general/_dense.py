@@ -5,25 +5,23 @@ from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array
 
 from ..._problem._problem import Point, Problem
-from ._jacobian import Jacobian, Space
-from ._refined import RefinedSystem, jacobian_at_solution
+from ._jacobian import Space
+from ._refined import Linearisation, RefinedSystem
 
 
 class DenseSystem(RefinedSystem):
     """One LU factorisation serves every solve, forward and transposed."""
 
-    jacobian: Jacobian
+    linearisation: Linearisation
     rtol: Array
     matrix: Array
     factors: tuple[Array, Array]
 
     def __init__(self, problem: Problem, point: Point, rtol: Array) -> None:
-        self.jacobian, self.rtol = jacobian_at_solution(problem, point), rtol
+        self.linearisation, self.rtol = Linearisation.at(problem, point), rtol
         self.matrix = self.jacobian.matrix(0, adjoint=True)
-        shift = jnp.finfo(problem.dtype).eps ** 0.8
-        self.factors = lu_factor(
-            self.matrix + shift * jnp.eye(len(self.matrix), dtype=problem.dtype)
-        )
+        identity = jnp.eye(len(self.matrix), dtype=problem.dtype)
+        self.factors = lu_factor(self.matrix + self._regularisation() * identity)
 
     @staticmethod
     def applies(problem: Problem) -> bool:

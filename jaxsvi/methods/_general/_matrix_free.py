@@ -1,13 +1,12 @@
 """The linearisation by its products alone."""
 
-import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._jax import _trees
 from ..._linalg._bicgstab import bicgstab
 from ..._problem._problem import Point, Problem
-from ._jacobian import Jacobian, Vector
-from ._refined import RefinedSystem, jacobian_at_solution
+from ._jacobian import Vector
+from ._refined import Linearisation, RefinedSystem
 
 _MOST_CYCLES = 2500
 
@@ -15,11 +14,11 @@ _MOST_CYCLES = 2500
 class MatrixFreeSystem(RefinedSystem):
     """A Krylov method, restarted from the true residual. Its memory is linear in the size."""
 
-    jacobian: Jacobian
+    linearisation: Linearisation
     rtol: Array
 
     def __init__(self, problem: Problem, point: Point, rtol: Array) -> None:
-        self.jacobian, self.rtol = jacobian_at_solution(problem, point), rtol
+        self.linearisation, self.rtol = Linearisation.at(problem, point), rtol
 
     @staticmethod
     def applies(problem: Problem) -> bool:
@@ -32,9 +31,9 @@ class MatrixFreeSystem(RefinedSystem):
         return _trees.add(vector, self.jacobian.tangent(excess))
 
     def _approximate(self, rhs: Vector, transposed: bool, target: Array) -> Vector:
-        eps = jnp.finfo(target.dtype).eps
+        regularisation = self._regularisation()
 
-        def shifted(vector: Vector) -> Vector:
-            return _trees.add_scaled(self._product(vector, transposed), eps**0.8, vector)
+        def regularised(vector: Vector) -> Vector:
+            return _trees.add_scaled(self._product(vector, transposed), regularisation, vector)
 
-        return bicgstab(shifted, rhs, target, _MOST_CYCLES)[0]
+        return bicgstab(regularised, rhs, target, _MOST_CYCLES)[0]
