@@ -1,7 +1,7 @@
 """BiCGstab(2), of Sleijpen and Fokkema (1993).
 
-Games and constraints put eigenvalues near the imaginary axis, where Lineax's BiCGstab(1) breaks
-down and restarted GMRES stalls. This needs a dozen vectors, however long it runs.
+Games and constraints put eigenvalues near the imaginary axis, where the BiCGstab(1) of JAX and
+Lineax diverges and their restarted GMRES stalls. This needs a dozen vectors, however long it runs.
 """
 
 from collections.abc import Callable

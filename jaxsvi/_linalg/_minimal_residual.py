@@ -1,4 +1,4 @@
-"""MINRES, of Paige and Saunders (1975)."""
+"""MINRES, of Paige and Saunders (1975). Neither JAX nor Lineax has it."""
 
 from collections.abc import Callable
 from typing import NamedTuple

@@ -35,6 +35,8 @@ class AcceleratedSplitting(AbstractDouglasRachford):
     ) -> tuple[Array, Anderson]:
         return state.memory.extrapolate(z, -RELAXATION * gap)
 
-    def _judge(self, state: State, reached: Anchor, proposed: Array) -> tuple[Array, Anderson]:
+    def _safeguard(
+        self, state: State, candidate: Anchor, proposed: Array
+    ) -> tuple[Array, Anderson]:
         memory = state.memory._replace(filled=jnp.where(proposed, state.memory.filled, 0))
-        return reached.size <= state.anchor.size, memory
+        return candidate.size <= state.anchor.size, memory

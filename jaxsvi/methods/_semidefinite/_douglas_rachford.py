@@ -1,7 +1,7 @@
 """Alternating directions on the semidefinite cone, as a fixed point in one variable.
 
-P.-L. Lions and B. Mercier, SIAM J. Numer. Anal. 16 (1979) 964. A plain step takes the gap off z,
-and costs one eigendecomposition. Subclasses propose better steps, and fall back on that one.
+P.-L. Lions and B. Mercier, SIAM J. Numer. Anal. 16 (1979) 964. A plain step subtracts the gap
+from z, and costs one eigendecomposition. Subclasses propose better steps, and fall back on that.
 """
 
 import abc
@@ -19,7 +19,8 @@ from ._spectrum import Spectrum
 from ._splitting import Splitting, as_scale, imbalance
 
 RELAXATION = 1.6
-_LARGEST_CHANGE = 10
+# The penalty adapts once it is off balance by the first factor, and by at most the second.
+_TOLERATED_IMBALANCE, _LARGEST_CHANGE = 3, 10
 
 
 class Anchor(NamedTuple):
@@ -57,7 +58,7 @@ class AbstractDouglasRachford(AbstractMethod):
         """The next z, and the memory."""
 
     @abc.abstractmethod
-    def _judge(self, state: State, reached: Anchor, proposed: Array) -> tuple[Array, Any]:
+    def _safeguard(self, state: State, candidate: Anchor, proposed: Array) -> tuple[Array, Any]:
         """Whether a step that was `proposed` has made progress, and the memory."""
 
     def start(self, problem: Problem) -> Point:
@@ -79,9 +80,9 @@ class AbstractDouglasRachford(AbstractMethod):
         scale = as_scale(penalty)
         z, gap = splitting.variable(point, scale), splitting.gap(point, scale)
 
-        early, retreat = self._must_be_plain(state)
-        proposed = ~(early | retreat | rescaled)
-        plain = jnp.where(retreat, anchor.z - RELAXATION * anchor.gap, z - RELAXATION * gap)
+        early, restart = self._must_be_plain(state)
+        proposed = ~(early | restart | rescaled)
+        plain = jnp.where(restart, anchor.z - RELAXATION * anchor.gap, z - RELAXATION * gap)
         z_next, memory = when(
             proposed, lambda _: self._propose(splitting, state, z, gap), (plain, state.memory)
         )
@@ -89,28 +90,28 @@ class AbstractDouglasRachford(AbstractMethod):
         spectrum = Spectrum.of(symmetrise(z_next))
         point = splitting.point(z_next, spectrum.projection(), scale)
         gap_next = splitting.gap(point, scale)
-        reached = Anchor(z_next, gap_next, _trees.norm(gap_next))
-        progress, memory = self._judge(state._replace(memory=memory), reached, proposed)
-        settled = progress | ~proposed
+        candidate = Anchor(z_next, gap_next, _trees.norm(gap_next))
+        progress, memory = self._safeguard(state._replace(memory=memory), candidate, proposed)
+        accepted = progress | ~proposed
         return State(
             splitting.ordered(point),
             spectrum,
             penalty,
             state.least_penalty,
-            _trees.where(settled, reached, anchor),
-            jnp.where(settled, 0, state.steps_since_anchor + 1),
+            _trees.where(accepted, candidate, anchor),
+            jnp.where(accepted, 0, state.steps_since_anchor + 1),
             state.steps + 1,
             memory,
         )
 
-    def _imbalance_borne(self, state: State) -> ArrayLike:
-        return 3
+    def _tolerated_imbalance(self, state: State) -> ArrayLike:
+        return _TOLERATED_IMBALANCE
 
     def _adapt_penalty(self, splitting: Splitting, state: State) -> tuple[Array, Array]:
         """The penalty for this step, and whether it changed."""
         penalty = state.penalty
         balanced = splitting.balanced_penalty(splitting.ordered(state.point), state.least_penalty)
-        change = imbalance(penalty, balanced) > self._imbalance_borne(state)
+        change = imbalance(penalty, balanced) > self._tolerated_imbalance(state)
         change &= (state.steps_since_anchor == 0) & (state.steps > 0)
         moved = jnp.clip(balanced, penalty / _LARGEST_CHANGE, penalty * _LARGEST_CHANGE)
         return jnp.where(change, moved, penalty), change

@@ -5,7 +5,7 @@ minimises |P(C + diag(lam))|^2 / 2 - b . lam, where P projects on the cone and a
 are equal.
 
 Newton's method is slow when C is far larger than b, as a covariance matrix may be. So b starts
-inflated to the size of C, and shrinks whenever the iterate has caught up with it.
+inflated to the size of C, and a continuation shrinks it whenever the iterate is near its target.
 """
 
 from typing import NamedTuple
@@ -15,7 +15,6 @@ from jaxtyping import Array
 
 from ..._jax import _trees
 from ..._jax._loops import when
-from ..._linalg._conjugate_gradient import conjugate_gradient
 from ..._problem._problem import Point, Problem
 from ..._problem._residual import Residual
 from ..._problem._results import RESULTS
@@ -26,10 +25,15 @@ from .._method import AbstractMethod
 from ._spectrum import Spectrum
 
 _SUFFICIENT_DECREASE = 1e-4
+_BACKTRACKING = 3
 _DEFLATION = 4
 # The relative error of the diagonal from which Newton's method converges fast.
-_CAUGHT_UP = 0.5
-_MAX_INNER_STEPS = 200
+_NEWTON_REGION = 0.5
+# The Hessian's regularisation and the inexact Newton step's forcing term, per unit of that error.
+_REGULARISATION, _FORCING = 1e-3, 0.05
+_LEAST_FORCING, _MOST_FORCING = 1e-4, 0.02
+_MAX_STEPS, _MAX_INNER_STEPS = 500, 200
+_ROUNDINGS = 10
 
 
 class _Dual(NamedTuple):
@@ -37,7 +41,7 @@ class _Dual(NamedTuple):
 
     lam: Array
     diagonal: Array
-    energy: Array
+    half_squared_norm: Array
 
 
 class State(NamedTuple):
@@ -47,7 +51,7 @@ class State(NamedTuple):
     inflation: Array
     # The largest error of the diagonal, relative to its inflated target.
     error: Array
-    # The Newton step that led here, and whether it went downhill.
+    # The Newton step that led here, and whether it met Armijo's condition.
     origin: _Dual
     move: Array
     accepted: Array
@@ -72,7 +76,7 @@ class DualNewton(AbstractMethod):
         return problem.zeros()._replace(lam=problem.b - diagonal(_target(problem)))
 
     def step_limit(self, problem: Problem) -> int:
-        return 500
+        return _MAX_STEPS
 
     def init(self, problem: Problem, point: Point) -> State:
         C, lam, zero = _target(problem), point.lam, jnp.zeros_like(point.lam)
@@ -84,18 +88,21 @@ class DualNewton(AbstractMethod):
         return State(dual, blank, problem.b, inflation, unknown, dual, zero, jnp.asarray(False))
 
     def step(self, problem: Problem, state: State) -> State:
-        deflate = state.accepted & (state.error <= _CAUGHT_UP)
+        deflate = state.accepted & (state.error <= _NEWTON_REGION)
         inflation = jnp.maximum(state.inflation / jnp.where(deflate, _DEFLATION, 1), 1)
         b = inflation * problem.b
         origin = _trees.where(state.accepted, state.dual, state.origin)
-        move = when(state.accepted, lambda _: _newton_move(state, b), state.move / 3)
+        shortened = state.move / _BACKTRACKING
+        move = when(state.accepted, lambda _: _newton_direction(state, b), shortened)
         dual, spectrum = _evaluate(_target(problem), origin.lam + move, b)
 
         descent = _SUFFICIENT_DECREASE * (origin.diagonal - b) * move
-        excess = dual.energy - origin.energy - jnp.sum(b * (dual.lam - origin.lam) + descent)
+        excess = dual.half_squared_norm - origin.half_squared_norm
+        excess -= jnp.sum(b * (dual.lam - origin.lam) + descent)
         error = _trees.magnitude(jnp.where(b > 0, dual.diagonal / b - 1, 0))
         # Near the solution, the decrease is lost in the rounding of the eigenvalues.
-        accepted = excess <= 10 * jnp.finfo(b.dtype).eps * spectrum.radius * len(b) * b[0]
+        rounding = _ROUNDINGS * jnp.finfo(b.dtype).eps * spectrum.radius
+        accepted = excess <= rounding * len(b) * b[0]
         return State(dual, spectrum, problem.b, inflation, error, origin, move, accepted)
 
     def estimate(self, problem: Problem, state: State) -> Residual:
@@ -126,16 +133,11 @@ def _evaluate(C: Array, lam: Array, b: Array) -> tuple[_Dual, Spectrum]:
     return dual, Spectrum(values + shift, vectors)
 
 
-def _newton_move(state: State, b: Array) -> Array:
-    derivative = state.spectrum.derivative()
-    gains = derivative.diagonal_gains()
+def _newton_direction(state: State, b: Array) -> Array:
     error = jnp.minimum(state.error, 1)
-    # The mean gain is about the share of the spectrum that is positive.
-    damping = 1e-3 * error * b[0] / jnp.maximum(b[0], -state.spectrum.values[0])
-    return conjugate_gradient(
-        lambda move: derivative.on_diagonal(move) + damping * move,
-        b - state.dual.diagonal,
-        jnp.clip(error / 20, 1e-4, 0.02),
-        _MAX_INNER_STEPS,
-        lambda residual: residual / (gains + damping),
-    )[0]
+    # The Hessian's diagonal is about the fraction of the spectrum that is positive.
+    regularisation = _REGULARISATION * error * b[0] / jnp.maximum(b[0], -state.spectrum.values[0])
+    forcing = jnp.clip(_FORCING * error, _LEAST_FORCING, _MOST_FORCING)
+    return state.spectrum.derivative().solve_on_diagonal(
+        b - state.dual.diagonal, regularisation, forcing, _MAX_INNER_STEPS
+    )

@@ -1,7 +1,7 @@
 """The semidefinite cone against a box, finished by semismooth Newton steps.
 
-They solve `gap(z) + shift * (z - anchor) = 0`, a proximal step on the monotone gap. A long step
-leaves a curved valley and the next one returns to it, so several may pass before progress is due.
+They solve `gap(z) + shift * (z - anchor) = 0`, a proximal step on the monotone gap. A good step
+may widen the gap at first, so a watchdog allows several before it asks for progress.
 """
 
 from typing import Any
@@ -23,6 +23,11 @@ _PLAIN_STEPS = 2
 _NEWTON_STEPS = 4
 _STEPS_OF_AN_EASY_SOLVE = 14
 _FIRST_SHIFT = 0.1
+_SHIFT_GROWTH = 4
+# Progress is a proximal residual, or a gap, below this fraction of the anchor's gap.
+_PROXIMAL_DECREASE, _GAP_DECREASE = 0.5, 0.7
+_ROUNDINGS = 10
+_MAX_STEPS = 1000
 _INNER_RTOL = 0.05
 _MAX_INNER_STEPS = 400
 # The order from which products cost more than compiling a second inner solver.
@@ -30,14 +35,14 @@ _LARGE = 200
 
 
 class NewtonSplitting(AbstractDouglasRachford):
-    """Its memory is the shift."""
+    """Its memory is the shift, the weight of the proximal term."""
 
     @staticmethod
     def applies(problem: Problem) -> bool:
         return Splitting.applies(problem) and Splitting(problem).has_box
 
     def step_limit(self, problem: Problem) -> int:
-        return 1000
+        return _MAX_STEPS
 
     def estimate(self, problem: Problem, state: State) -> Residual:
         """The cone's block is exact, and the box's is the gap times the penalty."""
@@ -58,9 +63,9 @@ class NewtonSplitting(AbstractDouglasRachford):
         rounded_at = state.spectrum.radius * jnp.sqrt(state.penalty)
         return certify(splitting, splitting.ordered(state.point), rounded_at)
 
-    def _imbalance_borne(self, state: State) -> Array:
+    def _tolerated_imbalance(self, state: State) -> Array:
         early = state.steps < _STEPS_OF_AN_EASY_SOLVE
-        return jnp.where(early, IMBALANCE_WORTH_KEEPING, super()._imbalance_borne(state))
+        return jnp.where(early, IMBALANCE_WORTH_KEEPING, super()._tolerated_imbalance(state))
 
     def _first_memory(self, origin: Array) -> Array:
         return jnp.asarray(_FIRST_SHIFT, origin.dtype)
@@ -77,7 +82,7 @@ class NewtonSplitting(AbstractDouglasRachford):
         size = jnp.maximum(state.anchor.size, jnp.finfo(z.dtype).tiny)
 
         def move(dtype: Any) -> Array:
-            least = 10 * jnp.finfo(dtype).eps
+            least = _ROUNDINGS * jnp.finfo(dtype).eps
             system = cast((derivative, slopes, error / size, jnp.maximum(shift, least)), dtype)
             return size * solve_linearised(*system, _INNER_RTOL, _MAX_INNER_STEPS)
 
@@ -88,17 +93,17 @@ class NewtonSplitting(AbstractDouglasRachford):
         moved = when(easy, lambda z: z - move(jnp.float32), z)
         return when(~easy, lambda z: z - move(z.dtype), moved), shift
 
-    def _judge(self, state: State, reached: Anchor, proposed: Array) -> tuple[Array, Array]:
+    def _safeguard(self, state: State, candidate: Anchor, proposed: Array) -> tuple[Array, Array]:
         shift, anchor, failures = state.memory, state.anchor, state.steps_since_anchor
-        error = _trees.norm(reached.gap + shift * (reached.z - anchor.z))
-        progress = (error < 0.5 * anchor.size) | (reached.size < 0.7 * anchor.size)
+        error = _trees.norm(candidate.gap + shift * (candidate.z - anchor.z))
+        progress = error < _PROXIMAL_DECREASE * anchor.size
+        progress |= candidate.size < _GAP_DECREASE * anchor.size
         # The sooner and the better the proximal step was solved, the longer the next can be.
-        effort = jnp.maximum(
+        contraction = jnp.maximum(
             failures.astype(shift.dtype) / (_NEWTON_STEPS - 1), error / anchor.size
         )
-        eased = shift * jnp.where(anchor.size > 0, jnp.clip(effort, _INNER_RTOL, 1), 1)
-        shift = jnp.where(
-            proposed & progress, eased, jnp.where(failures < _NEWTON_STEPS, shift, 4 * shift)
-        )
-        # A smaller shift would send rounding errors far along directions that nothing holds.
+        reduced = shift * jnp.where(anchor.size > 0, jnp.clip(contraction, _INNER_RTOL, 1), 1)
+        raised = jnp.where(failures < _NEWTON_STEPS, shift, _SHIFT_GROWTH * shift)
+        shift = jnp.where(proposed & progress, reduced, raised)
+        # A smaller shift would amplify rounding errors along the null space.
         return progress, jnp.clip(shift, jnp.finfo(shift.dtype).eps ** 0.5, 1)

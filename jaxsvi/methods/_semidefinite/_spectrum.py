@@ -3,8 +3,10 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jax.scipy.sparse.linalg import cg
+from jaxtyping import Array, ArrayLike
 
+from ..._jax._loops import per_device
 from ...sets._semidefinite import decompose, positive_part, symmetrise
 
 
@@ -38,10 +40,10 @@ class Spectrum(NamedTuple):
         values = jnp.where(mirrored, -self.values, self.values)
         own = jnp.where(mirrored, values[:half], values[n - half :])[:, None]
         sums = jnp.abs(own) + jnp.abs(values)[None, :]
-        rises = jnp.maximum(own, 0) + jnp.maximum(values, 0)[None, :]
+        positive_sums = jnp.maximum(own, 0) + jnp.maximum(values, 0)[None, :]
         index = jnp.arange(n)
         counted_twice = jnp.where(mirrored, index < half, index >= n - half)[None, :]
-        slopes = rises / jnp.where(sums > 0, sums, 1)
+        slopes = positive_sums / jnp.where(sums > 0, sums, 1)
         side = jnp.where(mirrored, self.vectors[:half], self.vectors[n - half :])
         weights = jnp.where(counted_twice, slopes, 2 * slopes)
         return ProjectionDerivative(self.vectors, side, weights, mirrored)
@@ -68,10 +70,21 @@ class ProjectionDerivative(NamedTuple):
         product = jnp.sum(self.side * self._spread(self.side * move[None, :]), axis=0)
         return jnp.where(self.mirrored, move - product, product)
 
-    def diagonal_gains(self) -> Array:
-        """The diagonal of the matrix that `on_diagonal` applies, kept positive."""
-        gains = jnp.sum(self.side**2 * (self.weights @ self.vectors**2), axis=0)
-        return jnp.maximum(jnp.where(self.mirrored, 1 - gains, gains), jnp.finfo(gains.dtype).eps)
+    def solve_on_diagonal(
+        self, rhs: Array, regularisation: ArrayLike, rtol: ArrayLike, max_steps: int
+    ) -> Array:
+        """Invert `on_diagonal` plus `regularisation`, by preconditioned conjugate gradients."""
+        entries = jnp.sum(self.side**2 * (self.weights @ self.vectors**2), axis=0)
+        entries = jnp.where(self.mirrored, 1 - entries, entries)
+        jacobi = jnp.maximum(entries, jnp.finfo(rhs.dtype).eps) + regularisation
+        # `cg` spends a product on its start, so that had better not be zero.
+        return cg(
+            lambda move: self.on_diagonal(move) + regularisation * move,
+            *per_device((rhs, rhs / jacobi)),
+            tol=rtol,  # pyright: ignore[reportArgumentType]
+            maxiter=max_steps,
+            M=lambda residual: residual / jacobi,
+        )[0]
 
     def _spread(self, rows: Array) -> Array:
         return (self.weights * (rows @ self.vectors.T)) @ self.vectors

@@ -27,6 +27,9 @@ _BALANCE = 1.2
 # A penalty equal to the weights makes the linearised system definite, which halves its cost.
 # That is worth this much imbalance.
 IMBALANCE_WORTH_KEEPING = 12
+# With zero weights the least penalty falls by the machine epsilon to the first power. The largest
+# penalty exceeds the least by its inverse to the second.
+_FLOOR_EXPONENT, _RANGE_EXPONENT = 0.25, 0.75
 
 
 class Splitting(eqx.Module):
@@ -102,7 +105,7 @@ class Splitting(eqx.Module):
         return scale * point.x + self.normal(point) / scale
 
     def gap(self, point: Point, scale: Array) -> Array:
-        """What one plain step takes off z. It is monotone in z, and zero at a solution."""
+        """What one plain step subtracts from z. It is monotone in z, and zero at a solution."""
         return scale * (point.x - self.as_x(point.y))
 
     def point(self, z: Array, projection: Array, scale: Array) -> Point:
@@ -129,7 +132,7 @@ class Splitting(eqx.Module):
         weights, eps = self.weights, jnp.finfo(self.b.dtype).eps
         if not weights.ndim:
             rows = jnp.full(len(self.b), jnp.where(weights > 0, weights, 1))
-            return rows, rows / 2 * jnp.where(weights > 0, 1, eps**0.25)
+            return rows, rows / 2 * jnp.where(weights > 0, 1, eps**_FLOOR_EXPONENT)
         movable = jnp.less(*self.bounds())
         counted = movable & (weights > 0)
         counts = jnp.sum(counted, axis=1, dtype=weights.dtype)
@@ -137,18 +140,18 @@ class Splitting(eqx.Module):
         mean = jnp.sum(sums) / jnp.maximum(jnp.sum(counts), 1)
         rows = jnp.exp(mean + 2 * (sums - counts * mean) / jnp.maximum(counts, 1))
         zeros = 1 - jnp.sum(counts) / jnp.maximum(jnp.sum(movable, dtype=weights.dtype), 1)
-        # Weights of zero pull the geometric mean down, as far as the precision can follow.
-        return rows, rows / 2 * eps ** (zeros / 4)
+        # Weights of zero lower the geometric mean, as far as the precision allows.
+        return rows, rows / 2 * eps ** (zeros * _FLOOR_EXPONENT)
 
     def balanced_penalty(self, point: Point, least: Array) -> Array:
         """The penalty of each row at which its share of x and of the normal weigh alike in z."""
-        pushes = jnp.maximum(-diagonal(self.normal(point)), 0)
+        normals = jnp.maximum(-diagonal(self.normal(point)), 0)
         sizes = jnp.maximum(diagonal(point.x), jnp.abs(diagonal(self.relaxed())))
         if not self.has_box:
             # Only a box can be projected on in a metric that differs between entries.
-            pushes, sizes = jnp.sum(pushes), jnp.sum(sizes)
-        most = least * jnp.finfo(least.dtype).eps ** -0.75
-        return jnp.minimum(least + _BALANCE * jnp.where(sizes > 0, pushes / sizes, 0), most)
+            normals, sizes = jnp.sum(normals), jnp.sum(sizes)
+        most = least * jnp.finfo(least.dtype).eps ** -_RANGE_EXPONENT
+        return jnp.minimum(least + _BALANCE * jnp.where(sizes > 0, normals / sizes, 0), most)
 
 
 def as_scale(penalty: Array) -> Array:
