@@ -4,17 +4,19 @@ import pathlib
 import jax
 import pytest
 
-# Read when LAPACK is first used. Its idle threads would spin, and starve parallel test runs.
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-
 # The command line would keep compiled programs in the user's cache folder.
 os.environ["JAXSVI_NO_CACHE"] = "1"
 
-jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_num_cpu_devices", 4)
-# Compilation is most of the suite's time.
-jax.config.update("jax_disable_most_optimizations", True)
-jax.config.update("jax_numpy_rank_promotion", "raise")
+# tests/test_as_users.py sets this, and runs tests/as_users with none of the settings below.
+if not os.environ.get("JAXSVI_TEST_AS_USERS"):
+    collect_ignore = ["tests/as_users"]
+    # Read when LAPACK is first used. Its idle threads would spin, and starve parallel test runs.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_num_cpu_devices", 4)
+    # Compilation is most of the suite's time.
+    jax.config.update("jax_disable_most_optimizations", True)
+    jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
 @pytest.fixture(scope="session")

@@ -4,6 +4,7 @@ from . import methods, operators, sets, traffic
 from ._problem._problem import Point, Problem
 from ._problem._results import RESULTS
 from ._problem._solution import History, Solution
+from ._solve._faults import SolveError
 from ._solve._solve import solve, trace
 from .problems._complementarity import solve_lcp
 from .problems._games import nash
@@ -22,6 +23,7 @@ __all__ = [
     "Problem",
     "QPSolution",
     "Solution",
+    "SolveError",
     "methods",
     "nash",
     "nearest_correlation",

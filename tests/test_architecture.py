@@ -11,10 +11,12 @@ import pytest
 
 PACKAGE = Path(__file__).resolve().parent.parent / "jaxsvi"
 
+# Only the pickles of version 0.1 import these.
+OLD_NAMES = {"_results", "_solution"}
 # From the top down. A part may import its own layer and those below; "" is `jaxsvi` itself.
 LAYERS = [
     {"__main__", "cli"},
-    {""},
+    {"", *OLD_NAMES},
     {"problems", "traffic"},
     {"_io"},
     {"_solve"},
@@ -75,7 +77,7 @@ def test_imports_form_no_cycle():
 
 
 def test_every_module_is_used():
-    used = set().union(*map(imports, FILES))
+    used = {f"jaxsvi.{name}" for name in OLD_NAMES}.union(*map(imports, FILES))
     assert [name for name in FILES.keys() - used if not FILES[name].stem.startswith("__")] == []
 
 

@@ -1,6 +1,7 @@
 """The README and the manual run as written, link to what exists, and cover the public names."""
 
 import importlib
+import os
 import re
 import subprocess
 import sys
@@ -10,16 +11,22 @@ import pytest
 
 ROOT = Path(__file__).resolve().parent.parent
 PAGES = sorted([*ROOT.glob("README.md"), *ROOT.glob("docs/*.md")])
+RELEASED_PAGES = sorted(ROOT.glob("tests/released/manual/*.md"))
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
 def run_page(page, folder):
     """A process of its own gives the page JAX's default configuration, as a reader has it."""
     command = [sys.executable, "-W", "error", ROOT / "tests" / "pages.py", page]
-    return subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=900)
+    # Most released examples are still in the manual, and need not be compiled twice.
+    cache = {"JAX_COMPILATION_CACHE_DIR": str(folder.parent / "compiled")}
+    options = {"capture_output": True, "text": True, "timeout": 900}
+    return subprocess.run(command, cwd=folder, env=os.environ | cache, **options)
 
 
-@each_page
+@pytest.mark.parametrize(
+    "page", PAGES + RELEASED_PAGES, ids=lambda page: str(page.relative_to(ROOT))
+)
 def test_every_code_block_runs(page, tmp_path):
     finished = run_page(page, tmp_path)
     assert finished.returncode == 0, finished.stderr

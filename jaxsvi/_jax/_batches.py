@@ -15,12 +15,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from ._loops import fori_loop
+from ._loops import fori_loop, when
 
 Result = TypeVar("Result")
 
 # A solve's work arrays are about eight times its data, and glibc maps over 32 MB afresh each call.
 _CHUNK_BYTES = 1_600_000
+# The members that need more work are gathered into chunks of at most this part of the batch.
+_CHUNKS_OF_STRAGGLERS = 8
 
 
 def in_chunks(
@@ -31,22 +33,9 @@ def in_chunks(
     `member_bytes` is the size of the matrices that it makes of `data`. A batch of `sides` alone
     shares those, and stays whole.
     """
-    if not member_bytes or not _runs_on_one_cpu():
+    if not member_bytes or not runs_on_one_cpu():
         return function(data, sides)
-    arrays, rest = eqx.partition((data, sides), eqx.is_array)
-    # As plain lists: `vmap` cannot match axes to every pytree, a sparse matrix for one.
-    leaves, structures = zip(*map(jax.tree.flatten, arrays), strict=True)
-
-    def run(*leaves: list[Array]) -> Result:
-        return function(*eqx.combine(tuple(map(jax.tree.unflatten, structures, leaves)), rest))
-
-    # The batching rule runs later, and a second trace would miss the solve's settings.
-    traced, shapes = jax.make_jaxpr(run, return_shape=True)(*leaves)
-
-    def whole(*leaves: list[Array]) -> Result:
-        outputs = jax.core.eval_jaxpr(traced.jaxpr, traced.consts, *jax.tree.leaves(leaves))
-        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
-
+    whole, leaves = _on_leaves(function, data, sides)
     call = jax.custom_batching.custom_vmap(whole)
 
     @call.def_vmap
@@ -58,13 +47,96 @@ def in_chunks(
             known = isinstance(size, int)
             result = in_chunks(many, size * member_bytes if known else 0, *arrays)
         else:
-            result = _map_chunks(many, arrays, tuple(batched), size, length)
+            result = map_chunks(many, arrays, tuple(batched), size, length)
         return result, jax.tree.map(lambda _: True, result)
 
     return call(*leaves)
 
 
-def _runs_on_one_cpu() -> bool:
+def where_needed(
+    needed: Array,
+    function: Callable[[Any, Result], Result],
+    member_bytes: int,
+    data: PyTree,
+    value: Result,
+) -> Result:
+    """`function(data, value)` if `needed`, else `value`. Its terms are those of `in_chunks`.
+
+    Under `vmap`, a few members that need it do not cost a pass over the whole batch.
+    """
+    if not member_bytes or not runs_on_one_cpu():
+        return when(needed, lambda value: function(data, value), value)
+    whole, leaves = _on_leaves(function, data, value)
+    structure = jax.tree.structure(value)
+
+    def one(needed: Array, data: list[Array], value: list[Array]) -> list[Array]:
+        return when(needed, lambda value: jax.tree.leaves(whole(data, value)), value)
+
+    call = jax.custom_batching.custom_vmap(one)
+
+    @call.def_vmap
+    def batch(size: int, batched: list, *arguments: Any) -> tuple[list[Array], list[bool]]:
+        axes = tuple(jax.tree.map(lambda flag: 0 if flag else None, batched))
+        if isinstance(size, int) and size > 1 and batched[0]:
+            values = _update_needed(whole, member_bytes, axes, *arguments)
+        else:
+            values = jax.vmap(one, axes)(*arguments)
+        return values, [True] * len(values)
+
+    return structure.unflatten(call(needed, *leaves))
+
+
+def _update_needed(
+    function: Callable[..., Any],
+    member_bytes: int,
+    axes: tuple,
+    needed: Array,
+    data: list[Array],
+    values: list[Array],
+) -> list[Array]:
+    size = len(needed)
+    length = min(-(-size // _CHUNKS_OF_STRAGGLERS), _chunk_length(size, member_bytes) or size)
+    # A short last chunk repeats the first member.
+    order = jnp.argsort(~needed)
+    order = jnp.where(needed[order], order, order[0])
+    old = [
+        jnp.broadcast_to(value, (size, *value.shape)) if axis is None else value
+        for value, axis in zip(values, axes[2], strict=True)
+    ]
+
+    def update(index: Array, values: list[Array]) -> list[Array]:
+        members = lax.dynamic_slice_in_dim(order, index * length, length)
+        parts = [a if axis is None else a[members] for a, axis in zip(data, axes[1], strict=True)]
+        new = jax.vmap(function, (axes[1], 0))(parts, [value[members] for value in old])
+        return jax.tree.map(lambda a, b: a.at[members].set(b), values, jax.tree.leaves(new))
+
+    return fori_loop(0, -(-jnp.sum(needed) // length), update, old)
+
+
+def _on_leaves(
+    function: Callable[..., Result], *arguments: PyTree
+) -> tuple[Callable[..., Result], tuple[list[Array], ...]]:
+    """`function` of a plain list of arrays for each argument, and those lists.
+
+    `vmap` cannot match axes to every pytree, a sparse matrix for one.
+    """
+    arrays, rest = eqx.partition(arguments, eqx.is_array)
+    leaves, structures = zip(*map(jax.tree.flatten, arrays), strict=True)
+
+    def run(*leaves: list[Array]) -> Result:
+        return function(*eqx.combine(tuple(map(jax.tree.unflatten, structures, leaves)), rest))
+
+    # A batching rule runs later, and a second trace would miss the solve's settings.
+    traced, shapes = jax.make_jaxpr(run, return_shape=True)(*leaves)
+
+    def replay(*leaves: list[Array]) -> Result:
+        outputs = jax.core.eval_jaxpr(traced.jaxpr, traced.consts, *jax.tree.leaves(leaves))
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+    return replay, leaves
+
+
+def runs_on_one_cpu() -> bool:
     """An accelerator wants the whole batch, and slicing a sharded one would gather it."""
     return jax.default_backend() == "cpu" and jax.device_count() == 1
 
@@ -78,9 +150,11 @@ def _chunk_length(size: Any, member_bytes: int) -> int | None:
     return -(-size // count)
 
 
-def _map_chunks(
+def map_chunks(
     many: Callable[..., Result], arrays: tuple, batched: tuple, size: int, length: int
 ) -> Result:
+    """`many(*arrays)` for a batch of `size`, taken `length` members at a time."""
+
     @jax.jit
     def solve_chunk(start: Array | int) -> Result:
         def part(array: Array, sliced: bool) -> Array:

@@ -1,5 +1,6 @@
 """Errors that depend on the values of arrays."""
 
+import os
 import sys
 import traceback
 from inspect import CO_OPTIMIZED
@@ -10,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from . import _trees
+from ._loops import first_member
 
 Tree = TypeVar("Tree")
 
@@ -18,10 +19,24 @@ Tree = TypeVar("Tree")
 def raise_if(value: Tree, failed: Array, messages: list[str], cause: ArrayLike = 0) -> Tree:
     """`value`, or an error with `messages[cause]` when it is used, under `jit` too."""
     # Only a flag goes through Equinox's check, which would gather a sharded value on one device.
-    raised = eqx.branched_error_if(jnp.asarray(False), failed, cause, messages)
+    raised = eqx.branched_error_if(
+        jnp.asarray(False), *first_member(failed, jnp.asarray(cause)), messages
+    )
     if jax.check_tracer_leaks.value and sys.version_info < (3, 13):
         _drop_copies_of_locals()
-    return _trees.where(raised, _trees.zeros_like(value), value)
+
+    # Every leaf must depend on the check, or the compiler would drop it. With EQX_ON_ERROR=nan
+    # the program goes on: floats turn to NaN, and counts and codes keep their meaning.
+    def checked(leaf: Array) -> Array:
+        spoiled = jnp.nan if eqx.is_inexact_array(leaf) else jnp.abs(leaf)
+        return jnp.where(raised & failed, spoiled, leaf)
+
+    return jax.tree.map(checked, value)
+
+
+def raises_exceptions() -> bool:
+    """Whether Equinox's errors are exceptions, rather than NaN, a breakpoint or nothing."""
+    return os.environ.get("EQX_ON_ERROR", "raise") == "raise"
 
 
 def _drop_copies_of_locals() -> None:

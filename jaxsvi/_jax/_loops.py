@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.core
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
@@ -59,24 +60,43 @@ def when(flag: ArrayLike, update: Callable[[Carry], Carry], value: Carry) -> Car
     def chosen(value: Carry) -> Carry:
         return per_device(jax.tree.map(functools.partial(jnp.where, flag), update(value), value))
 
-    return lax.cond(_any_member(flag), chosen, lambda value: value, value)
+    return lax.cond(any_member(flag), chosen, lambda value: value, value)
+
+
+def any_member(flag: Array) -> Array:
+    """Whether `flag` holds for any member of the batches that `vmap` has made. Never batched."""
+    return first_member(flag, None)[0]
 
 
 @jax.custom_batching.custom_vmap
-def _any_member(flag: Array) -> Array:
-    return flag
+def first_member(flag: Array, tree: Carry) -> tuple[Array, Carry]:
+    """`any_member(flag)`, and `tree` as it is for the first such member."""
+    return flag, tree
 
 
-@_any_member.def_vmap
-def _any_member_of_batch(_size: int, _batched: Any, flags: Array) -> tuple[Array, bool]:
-    return _any_member(jnp.any(flags)), False
+@first_member.def_vmap
+def _first_of_batch(size: int, batched: Any, flags: Array, tree: PyTree) -> tuple[Any, Any]:
+    def first(leaf: Array, has_batch: bool) -> Array:
+        if not has_batch:
+            return leaf
+        return leaf[jnp.argmax(flags.ravel())] if size else jnp.zeros(leaf.shape[1:], leaf.dtype)
+
+    found = first_member(jnp.any(flags), jax.tree.map(first, tree, batched[1]))
+    return found, jax.tree.map(lambda _: False, found)
+
+
+def known_value(flag: Array) -> bool | None:
+    """`any_member(flag)` as a Python value; `None` under `jit`, where it is not known yet."""
+    if isinstance(flag, jax.core.Tracer):
+        flag = any_member(flag)
+    return None if isinstance(flag, jax.core.Tracer) else bool(flag)
 
 
 def after(earlier: PyTree, value: Carry) -> Carry:
     """`value`, but not before `earlier` is computed.
 
-    On CPU, two batched LAPACK calls that run at once can wait for each other's threads for ever.
-    Only a dependence through data orders them.
+    A user's projection may call LAPACK, and two batched calls that run at once can deadlock (see
+    `_linalg/_lapack.py`). Only a dependence through data orders them.
     """
     firsts = [leaf.ravel()[0] for leaf in jax.tree.leaves(earlier) if leaf.size]
     marks = [0 * jnp.where(jnp.isfinite(first), first, 0) for first in lax.stop_gradient(firsts)]

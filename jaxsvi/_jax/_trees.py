@@ -15,9 +15,9 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 Tree = TypeVar("Tree")
 
-# On CPU each reduction in a program slows every call, even if it never runs: together they would
-# take half the time of a small solve.
-_LONGEST_FOLDED = 32
+# Up to this many entries, leaves are joined into one array, which makes for fewer kernels. Larger
+# ones may be sharded, and joining would gather them.
+_LARGEST_JOINED = 1024
 
 
 def add(left: Tree, right: Tree) -> Tree:
@@ -54,9 +54,17 @@ def zeros_like(tree: Tree) -> Tree:
     return jax.tree.map(jnp.zeros_like, tree)
 
 
+def maximum(*trees: Tree) -> Tree:
+    """The largest absolute value among the trees, entry by entry."""
+    return jax.tree.map(lambda *leaves: functools.reduce(jnp.maximum, map(jnp.abs, leaves)), *trees)
+
+
+def divide(left: Tree, right: Tree) -> Tree:
+    return jax.tree.map(jnp.divide, left, right)
+
+
 def total(tree: PyTree) -> Array:
-    sums = [_sum(leaf) for leaf in jax.tree.leaves(tree) if leaf.size]
-    return functools.reduce(jnp.add, sums) if sums else jnp.asarray(0.0)
+    return _reduce(jnp.sum, jnp.add, tree)
 
 
 def dot(left: PyTree, right: PyTree) -> Array:
@@ -69,61 +77,29 @@ def norm(tree: PyTree) -> Array:
 
 def magnitude(tree: PyTree) -> Array:
     """The max norm, as a scale only: on CPU, the maximum of a large array can skip NaN."""
-    largest = [_max(jnp.abs(leaf)) for leaf in jax.tree.leaves(tree) if jnp.size(leaf)]
-    return functools.reduce(jnp.maximum, largest) if largest else jnp.asarray(0.0)
+    return _reduce(jnp.max, jnp.maximum, jax.tree.map(jnp.abs, tree))
 
 
 def max_norm(tree: PyTree) -> Array:
-    """The max norm, which is NaN if an entry is."""
-    long = [leaf for leaf in jax.tree.leaves(tree) if jnp.size(leaf) > _LONGEST_FOLDED]
-    return jnp.where(has_nan(long), jnp.nan, magnitude(tree)) if long else magnitude(tree)
-
-
-def has_nan(tree: PyTree) -> Array:
-    return jnp.isnan(dot(tree, tree))
+    """The max norm, which is infinite if an entry is NaN."""
+    return magnitude(jax.tree.map(lambda leaf: jnp.where(jnp.isnan(leaf), jnp.inf, leaf), tree))
 
 
 def all_finite(tree: PyTree) -> Array:
     def zeros_if_finite(leaf: Array) -> Array:
         leaf = jnp.asarray(leaf)
-        return leaf @ (0 * leaf[0]) if leaf.ndim == 2 and leaf.size else leaf - leaf
+        is_large_matrix = leaf.ndim == 2 and leaf.size > _LARGEST_JOINED
+        return leaf @ (0 * leaf[0]) if is_large_matrix else leaf - leaf
 
     # Products and sums compile and run faster than reductions of flags.
     return jnp.isfinite(total(jax.tree.map(zeros_if_finite, tree)))
 
 
-def peaks(matrix: Array, axis: int) -> Array:
-    """The `magnitude` of each column (axis 0) or row (axis 1)."""
-    if min(matrix.shape) > 0 and max(matrix.shape) <= _LONGEST_FOLDED:
-        return _fold(jnp.maximum, jnp.moveaxis(jnp.abs(matrix), axis, 0))
-    return jnp.max(jnp.abs(matrix), axis, initial=0)
-
-
-def some(flags: Array) -> Array:
-    """Whether any flag is set."""
-    return _fold(jnp.logical_or, flags.ravel()) if _is_short(flags) else jnp.any(flags)
-
-
-def _is_short(leaf: ArrayLike) -> bool:
-    return 0 < jnp.size(leaf) <= _LONGEST_FOLDED
-
-
-def _sum(leaf: Array) -> Array:
-    return _fold(jnp.add, jnp.ravel(leaf)) if _is_short(leaf) else jnp.sum(leaf)
-
-
-def _max(leaf: Array) -> Array:
-    return _fold(jnp.maximum, jnp.ravel(leaf)) if _is_short(leaf) else jnp.max(leaf)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _fold(combine: Callable[[Array, Array], Array], array: Array) -> Array:
-    """Reduce the first axis by halves, entry by entry."""
-    odd = []
-    while half := len(array) // 2:
-        odd += [array[-1]] * (len(array) % 2)
-        array = combine(array[:half], array[half : 2 * half])
-    return functools.reduce(combine, odd, array[0])
+def _reduce(
+    over_leaf: Callable[[Array], Array], combine: Callable[[Array, Array], Array], tree: PyTree
+) -> Array:
+    parts = [over_leaf(leaf) for leaf in jax.tree.leaves(tree) if jnp.size(leaf)]
+    return functools.reduce(combine, parts) if parts else jnp.asarray(0.0)
 
 
 def size(tree: PyTree) -> int:
@@ -161,6 +137,14 @@ class Layout:
         ]
         return self.structure.unflatten(pieces)
 
+    def join(self, tree: PyTree) -> PyTree:
+        """`tree` as one flat array if it is small, and otherwise as it is."""
+        return flatten(tree) if self.size <= _LARGEST_JOINED else tree
+
+    def part(self, joined: PyTree) -> PyTree:
+        """The inverse of `join`."""
+        return self.unflatten(joined) if self.size <= _LARGEST_JOINED else joined
+
     def __str__(self) -> str:
         return f"shape {self.structure.unflatten(self.shapes)}"
 
@@ -168,4 +152,5 @@ class Layout:
 def flatten(tree: PyTree) -> Array:
     """The leaves end to end, in the order that `Layout.unflatten` undoes."""
     leaves = [jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)]
+    leaves = [leaf for leaf in leaves if leaf.size] or leaves
     return leaves[0] if len(leaves) == 1 else jnp.concatenate(leaves)

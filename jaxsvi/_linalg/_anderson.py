@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array
+
+from ._lapack import cholesky, cholesky_solver
 
 
 class Anderson(NamedTuple):
@@ -34,8 +35,7 @@ class Anderson(NamedTuple):
         ridge = jnp.finfo(dtype).eps ** 0.6 * jnp.diagonal(products)
         gram = jnp.where(known[:, None] & known[None, :], products, 0)
         gram += jnp.diag(jnp.where(known, ridge, 1))
-        factor = jnp.linalg.cholesky(gram, symmetrize_input=False)
-        weights = cho_solve((factor, True), known.astype(dtype))
+        weights = cholesky_solver(cholesky(gram))(known.astype(dtype))
         weights /= jnp.sum(weights)
         weights = jnp.where(jnp.all(jnp.isfinite(weights)), weights, newest)
         mixed = (weights @ images).reshape(z.shape)

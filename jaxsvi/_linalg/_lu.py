@@ -1,15 +1,12 @@
 """Solves by pivoted LU. On CPU, JAX's own spend longer on the pivots than on a small matrix."""
 
-from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array
 
 from .._jax._loops import fori_loop
-
-# Up to this order, XLA compiles JAX's loop over the pivots into one kernel.
-_LARGEST_LOOPED = 24
+from ._lapack import lu, solve_triangular
 
 
 def solve_once(columns: Array, sides: Array) -> Array:
@@ -18,34 +15,31 @@ def solve_once(columns: Array, sides: Array) -> Array:
     Factorised along with the matrix, the sides need no permutation and no forward substitution.
     """
     order = len(columns)
-    factors = lax.linalg.lu(jnp.concatenate([columns, sides]).T)[0]
-    return lax.linalg.triangular_solve(factors[:, :order], factors[:, order:], left_side=True).T
+    factors = lu(jnp.concatenate([columns, sides]).T)[0]
+    return solve_triangular(factors[:, :order], factors[:, order:]).T
 
 
-def solve_if_regular(columns: Array, side: Array, sizes: Array) -> Array:
-    """`solve_once` for one side, but NaN if a pivot is negligible for its column's size."""
-    order = len(columns)
-    factors = lax.linalg.lu(jnp.concatenate([columns, side[None]]).T)[0]
-    upper = factors[:, :order]
-    regular = jnp.abs(jnp.diagonal(upper)) > jnp.finfo(side.dtype).eps ** 0.7 * sizes
-    side = jnp.where(regular, factors[:, order], jnp.nan)
-    return lax.linalg.triangular_solve(upper, side[:, None], left_side=True)[:, 0]
+class LU(NamedTuple):
+    """The factors of a matrix whose rows are taken in the order `permutation`."""
 
+    factors: Array
+    permutation: Array
 
-def lu_solver(matrix: Array) -> Callable[[Array], Array]:
-    """The function that solves with `matrix` for one vector."""
-    factors, pivots, permutation = lax.linalg.lu(matrix)
-    factors = _without_zero_pivots(factors)
-    if len(matrix) > _LARGEST_LOOPED:
-        permutation = _permutation(pivots)
+    @classmethod
+    def of(cls, matrix: Array) -> "LU":
+        factors, pivots = lu(matrix)
+        return cls(_without_zero_pivots(factors), _permutation(pivots))
 
-    def solve(rhs: Array) -> Array:
-        half = lax.linalg.triangular_solve(
-            factors, rhs[permutation][:, None], left_side=True, lower=True, unit_diagonal=True
+    def solve(self, rhs: Array) -> Array:
+        half = solve_triangular(self.factors, rhs[self.permutation], lower=True, unit_diagonal=True)
+        return solve_triangular(self.factors, half)
+
+    def solve_transposed(self, rhs: Array) -> Array:
+        half = solve_triangular(self.factors, rhs, transpose_a=True)
+        answer = solve_triangular(
+            self.factors, half, lower=True, unit_diagonal=True, transpose_a=True
         )
-        return lax.linalg.triangular_solve(factors, half, left_side=True)[:, 0]
-
-    return solve
+        return jnp.zeros_like(answer).at[self.permutation].set(answer, unique_indices=True)
 
 
 def _without_zero_pivots(factors: Array) -> Array:

@@ -1,7 +1,7 @@
 """The structured variational inequality, and its points."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -62,6 +62,8 @@ class Problem(eqx.Module):
     A: LinearMap
     B: LinearMap
     b: PyTree
+    # What errors call `f`.
+    _operator_name: ClassVar[str] = "f"
 
     def __init__(
         self,
@@ -82,11 +84,11 @@ class Problem(eqx.Module):
         )
         given = (f, X, g, Y, A, B, as_float_tree(0.0 if b is None else b, "b"))
         dtype = common_dtype(given)
-        parts = _bind(*given, dtype)
+        parts = _bind(*given, dtype, self._operator_name)
         # Only tracing shows the arrays that the callables close over.
-        closures = [node.closure for node in _traced_nodes(parts)]
+        closures = [node.closure for node in traced_nodes(parts)]
         if (wider := common_dtype((given, closures))) != dtype:
-            parts = _bind(*given, wider)
+            parts = _bind(*given, wider, self._operator_name)
         self.f, self.X, self.g, self.Y, self.A, self.B, self.b = parts
 
     @property
@@ -113,7 +115,7 @@ class Problem(eqx.Module):
         return Point(x, y, point.lam)
 
 
-def _traced_nodes(tree: PyTree) -> list[Traced]:
+def traced_nodes(tree: PyTree) -> list[Traced]:
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Traced))
     return [node for node in nodes if isinstance(node, Traced)]
 
@@ -126,7 +128,9 @@ def _check_given_together(g: Any, Y: Any, A: Any, B: Any, b: Any) -> None:
         raise ValueError(f"{'b' if B is None else 'B'} is given, but A is not.")
 
 
-def _bind(f: Any, X: Any, g: Any, Y: Any, A: Any, B: Any, b: Any, dtype: np.dtype) -> tuple:
+def _bind(
+    f: Any, X: Any, g: Any, Y: Any, A: Any, B: Any, b: Any, dtype: np.dtype, f_name: str
+) -> tuple:
     """The arguments, checked against each other, as pytrees of arrays in `dtype`."""
     for name, domain in (("X", X), ("Y", Y)):
         if not isinstance(domain, AbstractSet):
@@ -143,7 +147,7 @@ def _bind(f: Any, X: Any, g: Any, Y: Any, A: Any, B: Any, b: Any, dtype: np.dtyp
         B, other_rows = bind_map(B, y, "B", "Y")
         if other_rows != rows:
             raise ValueError(f"A x has {rows}, but B y has {other_rows}.")
-    f, g = _bind_operator(f, x, dtype, "f", "X"), _bind_operator(g, y, dtype, "g", "Y")
+    f, g = _bind_operator(f, x, dtype, f_name, "X"), _bind_operator(g, y, dtype, "g", "Y")
     return f, X._bind(dtype), g, Y._bind(dtype), A, B, cast(fill(b, rows, "b", "A x"), dtype)
 
 

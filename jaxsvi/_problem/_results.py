@@ -1,6 +1,7 @@
 """How a solve can end."""
 
 import equinox as eqx
+from jaxtyping import Array
 
 
 class RESULTS(eqx.Enumeration):
@@ -9,7 +10,7 @@ class RESULTS(eqx.Enumeration):
     successful = "The residual meets the tolerance."
     max_steps_reached = (
         "max_steps_reached: the residual did not meet the tolerance within the maximum number of "
-        "steps. Raise max_steps, loosen atol and rtol, or use float64; and check that the problem "
+        "steps. Raise max_steps, or loosen atol and rtol; and check that the problem "
         "is monotone and has a solution."
     )
     infeasible = (
@@ -29,3 +30,27 @@ class RESULTS(eqx.Enumeration):
         "must be positive semidefinite (weights must not be negative, a quadratic must be "
         "convex). Check the signs, or add a multiple of the identity."
     )
+    ill_conditioned = (
+        "ill_conditioned: the residual is small, but float32 cannot tell that the answer is right. "
+        "Use float64, inside the solve or for the data; or scale or regularise the problem."
+    )
+
+
+NAMES = (
+    "successful",
+    "max_steps_reached",
+    "infeasible",
+    "unbounded",
+    "nonfinite",
+    "not_monotone",
+    "ill_conditioned",
+)
+
+
+def name_of(result: RESULTS) -> str:
+    """The name of one result whose value is known."""
+    return next(name for name in NAMES if RESULTS[getattr(RESULTS, name)] == RESULTS[result])
+
+
+def proves_no_solution(result: RESULTS) -> Array:
+    return (result == RESULTS.infeasible) | (result == RESULTS.unbounded)  # pyright: ignore[reportReturnType]

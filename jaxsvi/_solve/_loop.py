@@ -1,132 +1,126 @@
-"""The one loop, and the shortcut before it. Only these decide success."""
+"""The one loop, which runs one link of a chain. Only this decides success."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, ArrayLike
 
 from .._jax import _trees
-from .._jax._arrays import cast, fill
-from .._jax._loops import per_device, when, while_loop
-from .._jax._trees import Layout
+from .._jax._arrays import cast
+from .._jax._loops import when, while_loop
 from .._problem._problem import Point, Problem
-from .._problem._residual import Residual, Tolerance, measure
-from .._problem._results import RESULTS
+from .._problem._results import RESULTS, proves_no_solution
 from .._problem._solution import Solution
-from ..methods import AbstractMethod
-from . import _faults
+from .._problem._stopping import Judgement, differ_by_rounding, judge
+from .._problem._tolerance import Tolerance
+from ..methods._chain import is_spent, next_start
+from ..methods._method import AbstractMethod, passing_level
 
 Progress = Callable[[int, float], None]
 
-# Past this many unknowns, the test of a matrix's monotonicity can take longer than the shortcut.
-# It then waits for the shortcut to fail: a point that passes the residual test is a solution.
-_LARGEST_TESTED_FIRST = 256
+# A method that has passed the test goes on towards its aim until this many steps gain nothing.
+_PATIENCE = 2
+# The same, when it has met the tolerance of float32 data but not yet that of float64.
+_PATIENCE_WHEN_WIDENED = 10
+# An estimate can be held up by rounding that the test allows, so the test also runs this often.
+_TEST_PERIOD = 64
 
 
-def starting_point(problem: Problem, method: AbstractMethod, init: Point | None) -> Point:
-    cold = method.start(problem)
-    if init is None:
-        return cold
-    parts = [
-        default if given is None else fill(given, Layout.of(default), f"init.{name}", owner)
-        for given, default, name, owner in zip(init, cold, Point._fields, "XYb", strict=True)
-    ]
-    return cast(Point(*parts), problem.dtype)
+class Link(NamedTuple):
+    """A method, and its place in the chain."""
 
-
-def iterate(
-    problem: Problem,
-    method: AbstractMethod,
-    init: Point | None,
-    tolerance: Tolerance,
-    max_steps: Array,
-    progress: Progress | None,
-) -> Solution:
-    method = method.with_tolerance(tolerance)
-    point = per_device(starting_point(problem, method, init))
-    at_start = None if init is None else measure(problem, point, tolerance=tolerance)
-    limit = max_steps if at_start is None else jnp.where(at_start.meets(tolerance), 0, max_steps)
-    tested = _trees.size(point) <= _LARGEST_TESTED_FIRST
-    fault = _faults.inspect(problem, monotonicity=tested)
-
-    def take_steps(idle: Array | bool) -> Solution:
-        known = fault if tested else _faults.inspect(problem)
-        settings = tolerance, max_steps, progress
-        return _take_steps(problem, method, point, at_start, *settings, known, idle)
-
-    limit = jnp.where(fault == RESULTS.successful, limit, 0)
-    quick = None if progress else method._shortcut(problem, point, init is not None, limit)
-    if quick is None:
-        return take_steps(False)
-    residual = measure(problem, quick.point, tolerance=tolerance)
-    solved = quick.converged & residual.meets(tolerance)
-    found = Solution(RESULTS.successful, quick.steps, residual.value, *quick.point)
-    return when(~solved, lambda _: take_steps(solved), found)
+    method: AbstractMethod
+    is_last: bool
+    # The steps that all links together may take.
+    max_steps: Array
+    progress: Progress | None
 
 
 class _Loop(NamedTuple):
     state: Any
     steps: Array
-    residual: Array
-    # `max_steps_reached` while nothing else is known.
-    result: RESULTS
+    # That of the latest point that was tested.
+    judgement: Judgement
+    # How many points in a row have passed the test without halving the excess.
+    stalled: Array
+    failure: RESULTS
+    proceed: Array
 
 
-def _take_steps(
-    problem: Problem,
-    method: AbstractMethod,
-    point: Point,
-    at_start: Residual | None,
-    tolerance: Tolerance,
-    max_steps: Array,
-    progress: Progress | None,
-    fault: RESULTS,
-    idle: Array | bool,
+def is_pending(found: Solution, max_steps: ArrayLike) -> Array:
+    """Whether a next link would have a turn."""
+    return (found.result == RESULTS.max_steps_reached) & (found.steps < max_steps)
+
+
+def run_link(
+    problem: Problem, link: Link, tolerance: Tolerance, found: Solution, warm: bool = False
 ) -> Solution:
-    """Step until the end is known. Under vmap, an `idle` member must not prolong the loop."""
+    """Step from `found.point` if `found` is pending. A `warm` start may need no step at all."""
+    method = link.method.with_tolerance(tolerance)
+    level = passing_level(method, tolerance)
+    # A purely absolute tolerance is taken at its word.
+    aim = level * jnp.where(tolerance.rtol > 0, method._aim or 1, 1)
 
-    def exact(point: Point) -> Residual:
-        return measure(problem, point, tolerance=tolerance)
+    def test(state: Any, point: Point) -> Judgement:
+        residual, excess = judge(problem, point, tolerance)
+        return Judgement(residual, jnp.where(method.accepts(problem, state), excess, jnp.inf))
 
-    def unfinished(loop: _Loop) -> Array:
-        return (loop.result == RESULTS.max_steps_reached) & (loop.steps < max_steps)
-
-    def verdict(residual: Residual, state: Any, failure: RESULTS) -> RESULTS:
-        result = RESULTS.where(failure == RESULTS.successful, RESULTS.max_steps_reached, failure)
-        solved = residual.meets(tolerance) & method.accepts(problem, state)
-        return RESULTS.where(solved, RESULTS.successful, result)
-
-    def advance(loop: _Loop) -> _Loop:
-        state, steps = method.step(problem, loop.state), loop.steps + 1
+    def advance(last: _Loop) -> _Loop:
+        state, steps = cast(method.step(problem, last.state), problem.dtype), last.steps + 1
         failure = method.diagnose(problem, state)
-        residual = method.estimate(problem, state)
-        if residual is None:
-            residual = exact(state.point)
+        ending = (steps >= link.max_steps) | (failure != RESULTS.successful)
+        if not link.is_last:
+            ending |= is_spent(method, problem, state, steps - found.steps)
+        if (estimate := method.estimate(problem, state)) is None:
+            residual, excess = test(state, state.point)
         else:
-            ending = residual.meets(tolerance) | (steps >= max_steps)
-            ending |= failure != RESULTS.successful
+            rough = Judgement(jnp.max(estimate.error), unknown)
+            due = ending | estimate.meets(tolerance, aim) | ~(rough.residual < jnp.inf)
+            due |= (last.judgement.excess <= 1) | (steps % _TEST_PERIOD == 0)
             # Under vmap the body also runs for members that have finished.
-            ending &= unfinished(loop)
-            residual = when(ending, lambda _: exact(state.point), residual)
-        lost = jnp.isnan(residual.value) & (failure == RESULTS.successful)
-        if progress is not None:
-            jax.debug.callback(functools.partial(_report, progress), steps, residual.value)
-        result = verdict(residual, state, RESULTS.where(lost, RESULTS.nonfinite, failure))
-        return _Loop(state, steps, residual.value, result)
+            residual, excess = when(due & last.proceed, lambda _: test(state, state.point), rough)
+        if link.progress is not None:
+            _report(link.progress, steps, residual)
 
-    state = method.init(problem, point)
-    if at_start is None:
-        residual, result = jnp.full((), jnp.inf, problem.dtype), RESULTS.max_steps_reached
-    else:
-        residual, result = at_start.value, verdict(at_start, state, RESULTS.successful)
-    result = RESULTS.where((fault == RESULTS.successful) & ~jnp.asarray(idle), result, fault)
-    end = while_loop(unfinished, advance, _Loop(state, jnp.int32(0), residual, result))
-    point = _trees.where(end.steps > 0, end.state.point, point)
-    return Solution(end.result, end.steps, end.residual, *point)
+        lost = (residual == jnp.inf) & (failure == RESULTS.successful)
+        gained = excess < last.judgement.excess / 2
+        stalled = jnp.where(gained, 0, last.stalled + (excess <= 1))
+        ending |= lost | (excess <= aim) | ((excess <= level) & (stalled >= _PATIENCE))
+        ending |= link.is_last & (excess <= 1) & (stalled >= _PATIENCE_WHEN_WIDENED)
+        failure = RESULTS.where(lost, RESULTS.nonfinite, failure)
+        return _Loop(state, steps, Judgement(residual, excess), stalled, failure, ~ending)
+
+    state, sound = method.init(problem, found.point), found.result == RESULTS.max_steps_reached
+    state, unknown = cast(state, problem.dtype), jnp.full((), jnp.inf, problem.dtype)
+    first = test(state, found.point) if warm else Judgement(found.residual, unknown)
+    moves = is_pending(found, link.max_steps) & ~(first.excess <= level)
+    start = _Loop(state, found.steps, first, jnp.int32(0), RESULTS.successful, moves)
+    end = while_loop(lambda loop: loop.proceed, advance, start)
+
+    point, steps = _trees.where(moves, end.state.point, found.point), end.steps
+    result = RESULTS.where(end.failure == RESULTS.successful, found.result, end.failure)
+    if not link.is_last:
+        passes_on = moves & (steps < link.max_steps) & ~(end.judgement.excess <= level)
+        passes_on &= ~proves_no_solution(end.failure)
+        point = _trees.where(passes_on, next_start(method, problem, end.state, found.point), point)
+        result, sound = RESULTS.where(passes_on, found.result, result), sound & ~passes_on
+    solved = sound & (end.judgement.excess <= 1)
+    if warm and tolerance.is_widened:
+        # The answer to float32 data is rounded, so a start at it has to be confirmed in float64.
+        unmoved = differ_by_rounding(problem, point, found.point, tolerance)
+        steps = jnp.where(solved & unmoved, 0, steps)
+    result = RESULTS.where(solved, RESULTS.successful, result)
+    return Solution(result, steps, end.judgement.residual, *point)
 
 
 def _report(progress: Progress, steps: Array, residual: Array) -> None:
-    progress(int(steps), float(residual))
+    dtype = residual.dtype
+
+    def tell(steps: Array, words: Array) -> None:
+        progress(int(steps), np.asarray(words).reshape(-1).view(dtype).item())
+
+    # A callback runs outside a region of float64, where a float would be rounded.
+    jax.debug.callback(tell, steps, jax.lax.bitcast_convert_type(residual, jnp.uint32))

@@ -1,25 +1,24 @@
-"""`solve` and `trace`: their arguments, and the derivative and errors around the iteration."""
+"""`solve` and `trace`: their arguments, and the order of the compiled pieces."""
 
 from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
+import jax.core
 import numpy as np
-from jax import lax
+from jaxtyping import PyTree
 
 from .._jax._arrays import as_float_tree
-from .._jax._batches import in_chunks
-from .._jax._loops import per_device, scan
-from .._jax._meshes import sharded_by_compiler
-from .._problem._problem import Point, Problem
-from .._problem._residual import Tolerance, measure
+from .._jax._errors import raises_exceptions
+from .._jax._loops import first_member, known_value
+from .._jax._precision import has_float64
+from .._problem._problem import Point, Problem, traced_nodes
 from .._problem._solution import History, Solution
 from ..methods import AbstractMethod, Default
-from ..methods._boxes._form import BoxForm
-from . import _faults
-from ._implicit import differentiable
-from ._loop import Progress, iterate, starting_point
+from . import _stages
+from ._faults import error_for
+from ._formulation import AbstractFormulation, Answer, AsGiven
+from ._loop import Progress
+from ._stages import Settings
 
 
 def solve(
@@ -32,6 +31,7 @@ def solve(
     throw: bool = True,
     *,
     progress: Progress | None = None,
+    use_float64: bool = True,
 ) -> Solution:
     """Solve a structured variational inequality.
 
@@ -42,29 +42,38 @@ def solve(
         problem: what to solve.
         method: one of `jaxsvi.methods`; the default needs no tuning.
         init: a `Point` or an earlier solution to start from.
-        atol, rtol: each block of the residual must be at most `atol + rtol * size`, with `size`
-            the max norm of that block's terms. Both default to 1e-9 in float64 and 1e-5 in
-            float32, or to the other one if that is given and smaller.
+        atol, rtol: each entry of the residual must be at most `atol + rtol * size`, with `size`
+            that of the entry's own terms. Both default to 1e-9 in float64 and 1e-5 in float32,
+            or to the other one if that is given and smaller. The default `atol` shrinks for an
+            entry whose terms are below one.
         max_steps: when to give up. The default depends on the method.
-        throw: whether a failure raises an error. If not, read `success` and `result`; a failed
-            solve then has a derivative of zero.
+        throw: whether a failure raises an error, which outside `jit` is a `SolveError`. If not,
+            read `success` and `result`; a failed solve then has a derivative of zero.
         progress: called on the host after each step with the step count and the residual.
+        use_float64: whether float32 data are solved and differentiated in float64. If not, a
+            problem that float32 cannot resolve fails.
 
+    >>> import jax.numpy as jnp
     >>> from jaxsvi import sets
     >>> problem = Problem(f=lambda x: x - jnp.array([2.0, -1.0]), X=sets.Orthant(2))
     >>> solve(problem).x.round(4).tolist()
     [2.0, 0.0]
     """
-    method = _checked_method(problem, method)
-    limit = method.step_limit(problem) if max_steps is None else max_steps
-    settings = as_settings(atol=atol, rtol=rtol, max_steps=limit)
-    return _solve(problem, method, as_start(init), bool(throw), progress, **settings)
+    options = {"progress": progress, "use_float64": use_float64}
+    return solve_formulation(_given(problem), method, init, atol, rtol, max_steps, throw, **options)
 
 
 def trace(
-    problem: Problem, method: AbstractMethod | None = None, steps: int = 100, init: Any = None
+    problem: Problem,
+    method: AbstractMethod | None = None,
+    steps: int = 100,
+    init: Any = None,
+    *,
+    use_float64: bool = True,
 ) -> History:
     """Take exactly `steps` steps of `method` from `init`, and return them all.
+
+    They are the steps that `solve` takes, and go on where it would stop.
 
     >>> from jaxsvi import sets
     >>> trace(Problem(f=lambda x: x - 1, X=sets.Orthant(2)), steps=3).point.x.shape
@@ -72,7 +81,42 @@ def trace(
     """
     if not isinstance(steps, int | np.integer) or steps < 0:
         raise ValueError(f"steps must be a non-negative integer, but is {steps!r}.")
-    return _trace(problem, _checked_method(problem, method), as_start(init), int(steps))
+    formulation = _given(problem)
+    settings = _settings(formulation, method, init, as_settings(), None, use_float64)
+    return _stages.take_steps(formulation, settings, int(steps))
+
+
+def solve_formulation(
+    formulation: AbstractFormulation[Answer],
+    method: AbstractMethod | None = None,
+    init: Any = None,
+    atol: Any = None,
+    rtol: Any = None,
+    max_steps: Any = None,
+    throw: bool = True,
+    *,
+    progress: Progress | None = None,
+    use_float64: bool = True,
+) -> Answer:
+    """`solve`, for a front door. Outside `jit`, it calls no link after the problem is settled."""
+    numbers = as_settings(atol=atol, rtol=rtol, max_steps=max_steps)
+    settings = _frozen(_settings(formulation, method, init, numbers, progress, use_float64))
+    frozen = _frozen(formulation)
+    stage = _stages.advance(frozen, settings, None, 0)
+    # Only the first link reads the start, and nothing after the links reads the method.
+    settings = settings._replace(init=None)
+    for index in range(1, stage.links):
+        if known_value(stage.pending) is not False:
+            stage = _stages.advance(frozen, settings, stage, index)
+    settings = settings._replace(method=None, max_steps=None, progress=None)
+    if settings.dtype != np.float64 and not settings.widened:
+        stage = _stages.verify(frozen, settings, stage)
+
+    failed = known_value(stage.failed) if throw else False
+    if failed and raises_exceptions():
+        _, report = first_member(stage.failed, _stages.examine(frozen, settings, stage))
+        raise error_for(report, formulation)
+    return _stages.finish(formulation, settings, stage, bool(throw), failed is not False)
 
 
 def as_settings(**options: Any) -> dict[str, Any]:
@@ -104,52 +148,34 @@ def as_start(init: Any) -> Point | None:
     return Point(*(as_float_tree(part, "init") for part in point))
 
 
-def _checked_method(problem: Any, method: Any) -> AbstractMethod:
+def _given(problem: Any) -> AsGiven:
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a Problem, but is a {type(problem).__name__}.")
+    return AsGiven(problem)
+
+
+def _settings(
+    formulation: AbstractFormulation,
+    method: Any,
+    init: Any,
+    numbers: dict[str, Any],
+    progress: Progress | None,
+    use_float64: bool,
+) -> Settings:
     if method is not None and not isinstance(method, AbstractMethod):
         raise TypeError(f"method must be an instance from jaxsvi.methods, but is {method!r}.")
-    return Default() if method is None else method
+    dtype = formulation.dtype
+    widened = bool(use_float64) and dtype != np.float64 and has_float64()
+    widened &= all(node.widens for node in traced_nodes(formulation))
+    atol, rtol, max_steps = map(numbers.get, ("atol", "rtol", "max_steps"))
+    return Settings(
+        method or Default(), as_start(init), atol, rtol, max_steps, progress, dtype, widened
+    )
 
 
-@eqx.filter_jit
-@sharded_by_compiler
-def _solve(
-    problem: Problem,
-    method: AbstractMethod,
-    init: Point | None,
-    throw: bool,
-    progress: Progress | None,
-    atol: Any,
-    rtol: Any,
-    max_steps: Any,
-) -> Solution:
-    tolerance = Tolerance.of(problem.dtype, atol, rtol)
-    arrays, rest = eqx.partition((problem, method, init, tolerance), eqx.is_array)
-    frozen, method, init, tolerance = eqx.combine(lax.stop_gradient(arrays), rest)
-    # Accelerators would otherwise round float32 products far above the tolerance.
-    with jax.default_matmul_precision("highest"):
-        found = in_chunks(
-            lambda arguments, _: iterate(*arguments),
-            BoxForm.bytes_for(problem),
-            (frozen, method, init, tolerance, max_steps, progress),
-        )
-    if throw:
-        found = _faults.raise_on_failure(found, frozen, found.result)
-    floor = 50 * jnp.finfo(problem.dtype).eps
-    linear_rtol = jnp.clip(jnp.maximum(*tolerance), floor, 1e-4)
-    point = differentiable(throw, problem, per_device(found.point), found.success, linear_rtol)
-    return Solution(found.result, found.steps, found.residual, *point)
-
-
-@eqx.filter_jit
-@sharded_by_compiler
-def _trace(problem: Problem, method: AbstractMethod, init: Point | None, steps: int) -> History:
-    def advance(state: Any) -> tuple[Any, History]:
-        state = method.step(problem, state)
-        residual = measure(problem, state.point).value
-        return state, History(state.point, getattr(state, "predictor", None), residual)
-
-    with jax.default_matmul_precision("highest"):
-        start = method.init(problem, starting_point(problem, method, init))
-        return scan(advance, start, steps)[1]
+def _frozen(tree: PyTree) -> PyTree:
+    """`tree` with no derivative: the iteration is never differentiated."""
+    return jax.tree.map(
+        lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf,
+        tree,
+    )

@@ -1,22 +1,15 @@
 """What `solve` asks of a method."""
 
 import abc
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 from jaxtyping import Array, ArrayLike
 
 from .._problem._problem import Point, Problem
-from .._problem._residual import Residual, Tolerance
+from .._problem._residual import Estimate
 from .._problem._results import RESULTS
-
-
-class Shortcut(NamedTuple):
-    """Where a quick try ended. If it `converged`, `solve` still checks the residual."""
-
-    point: Point
-    steps: Array
-    converged: Array
+from .._problem._tolerance import Tolerance
 
 
 class AbstractMethod(eqx.Module):
@@ -24,6 +17,12 @@ class AbstractMethod(eqx.Module):
 
     `solve` owns the loop, the stopping test and the derivative.
     """
+
+    # For a method whose last digits come cheaply: the share of float64's tolerance to aim at.
+    # With `None`, it stops at the tolerance of the data's own precision.
+    _aim: ClassVar[float | None] = None
+    # Whether the test of a matrix's monotonicity, a factorisation, is cheap beside the method.
+    _factorises: ClassVar[bool] = True
 
     @abc.abstractmethod
     def init(self, problem: Problem, point: Point) -> Any:
@@ -45,7 +44,7 @@ class AbstractMethod(eqx.Module):
         """The method as it runs towards `tolerance`, for one whose inner solves depend on it."""
         return self
 
-    def estimate(self, problem: Problem, state: Any) -> Residual | None:
+    def estimate(self, problem: Problem, state: Any) -> Estimate | None:
         """A cheap stand-in for the residual, if there is one. `solve` checks it before it stops."""
         return None
 
@@ -57,8 +56,39 @@ class AbstractMethod(eqx.Module):
         """The failure that the state proves, or `RESULTS.successful` to go on."""
         return RESULTS.successful
 
-    def _shortcut(
-        self, problem: Problem, point: Point, warm: bool, limit: Array
-    ) -> Shortcut | None:
-        """A quick try of at most `limit` steps, which `solve` forgets unless it succeeds."""
+    def _lacks(self, problem: Problem) -> str | None:
+        """What the method needs and the problem does not have; `None` if it fits."""
         return None
+
+    def _links(self, problem: Problem) -> tuple["AbstractMethod", ...]:
+        """The plain methods that `solve` runs in turn."""
+        return (self,)
+
+    def _gives_up(self, problem: Problem, state: Any) -> ArrayLike:
+        """Whether the next link of a chain should take over before the step limit."""
+        return False
+
+    def _hand_over(self, problem: Problem, state: Any) -> Point:
+        """Where the next link of a chain starts."""
+        return state.point
+
+    def _matrix_bytes(self, problem: Problem) -> int:
+        """The size of the matrices that the method makes, if a batch should be cut to suit it."""
+        return 0
+
+
+class AbstractWithTolerance(AbstractMethod):
+    """A method that reads the solve's tolerance."""
+
+    _tolerance: Tolerance | None = eqx.field(default=None, kw_only=True, repr=False)
+
+    def with_tolerance(self, tolerance: Tolerance) -> Self:
+        return eqx.tree_at(lambda own: own._tolerance, self, tolerance, is_leaf=lambda x: x is None)
+
+    def _tolerance_for(self, problem: Problem) -> Tolerance:
+        return self._tolerance or Tolerance.of(problem)
+
+
+def passing_level(method: AbstractMethod, tolerance: Tolerance) -> Array | float:
+    """The excess that `method` must reach, or else leave the problem to the next link."""
+    return 1.0 if method._aim is None else tolerance.working_share

@@ -5,9 +5,14 @@ from typing import NamedTuple
 
 from jaxtyping import Array
 
+from .._jax import _trees
 from .._problem._problem import Point, Problem
+from ._boxes._active_set import ActiveSet
 from ._boxes._derivative import ActiveSetSystem
-from ._boxes._path import AffineOnBoxes
+from ._boxes._form import BoxForm, is_boxed, is_symmetric
+from ._boxes._interior_point import InteriorPoint
+from ._boxes._projected import ProjectedSteps
+from ._chain import Chain
 from ._general._dense import DenseSystem
 from ._general._matrix_free import MatrixFreeSystem
 from ._general._proximal_newton import ProximalNewton
@@ -17,6 +22,9 @@ from ._semidefinite._derivative import CorrelationSystem, SplittingSystem
 from ._semidefinite._dual_newton import DualNewton
 from ._semidefinite._newton_finish import NewtonSplitting
 from ._system import AbstractSystem
+
+# Past this many unknowns, a hundred products cost less than a few factorisations.
+_LARGEST_FACTORISED_FIRST = 256
 
 
 class Structure(NamedTuple):
@@ -30,12 +38,19 @@ def structure_of(problem: Problem) -> Structure:
     """The first row that fits. A subclass of `Problem` may bring its own, as traffic's does."""
     if own := getattr(problem, "_structure", None):
         return own
-    general = DenseSystem if DenseSystem.applies(problem) else MatrixFreeSystem
+    dense, affine = DenseSystem.applies(problem), BoxForm.is_stored(problem)
+    general = DenseSystem if dense else MatrixFreeSystem
+    boxed = dense and is_boxed(problem)
+    small = _trees.size(problem.zeros()) <= _LARGEST_FACTORISED_FIRST
+    wide = boxed and not (small or _trees.size(problem.b) or is_symmetric(problem))
     table = (
-        (DualNewton(), CorrelationSystem),
-        (NewtonSplitting(), SplittingSystem),
-        (AcceleratedSplitting(), general),
-        (AffineOnBoxes(), ActiveSetSystem),
-        (ProximalNewton(), general),
+        (DualNewton.applies(problem), DualNewton(), CorrelationSystem),
+        (NewtonSplitting.applies(problem), NewtonSplitting(), SplittingSystem),
+        (AcceleratedSplitting.applies(problem), AcceleratedSplitting(), general),
+        (affine and wide, Chain(ProjectedSteps(), ActiveSet(), InteriorPoint()), ActiveSetSystem),
+        (affine, Chain(ActiveSet(), InteriorPoint()), ActiveSetSystem),
+        (wide, Chain(ProjectedSteps(), ActiveSet(), ProximalNewton()), general),
+        (boxed and small, Chain(ActiveSet(), ProximalNewton()), general),
+        (True, ProximalNewton(), general),
     )
-    return next(Structure(*row) for row in table if row[0].applies(problem))
+    return next(Structure(method, system) for fits, method, system in table if fits)

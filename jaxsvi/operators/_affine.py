@@ -1,6 +1,7 @@
 """Affine operators."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -10,8 +11,10 @@ from jaxtyping import Array, PyTree
 
 from .._jax import _trees
 from .._jax._arrays import as_float_tree, cast, conform, fill
+from .._jax._loops import per_device
 from .._jax._trees import Layout
-from ..sets._semidefinite import is_positive_definite
+from .._linalg._tiny import apply
+from ..sets._semidefinite import diagonal, is_positive_definite
 from ._maps import DenseMap, LinearMap, ScalarMap, SparseMap, as_matrix, matrix_map
 
 # A semidefinite matrix written to six digits can be this indefinite, relative to its rows.
@@ -40,6 +43,10 @@ class Diagonal(eqx.Module):
         layout = Layout.of(x)
         weights = conform(self.weights, layout, "weights", "x")
         return _trees.add(_trees.multiply(weights, x), conform(self.offset, layout, "offset", "x"))
+
+    def _diagonal(self) -> PyTree:
+        """That of the Jacobian, in the structure of `x`."""
+        return jax.tree.map(lambda a, b: jnp.broadcast_to(a, b.shape), self.weights, self.offset)
 
     def _is_monotone(self) -> Array:
         signs = [jnp.all(leaf >= 0) for leaf in jax.tree.leaves(self.weights)]
@@ -79,19 +86,19 @@ class Affine(eqx.Module):
         product = layout.unflatten(self.matrix(_trees.flatten(x)))
         return _trees.add(product, conform(self.offset, layout, "offset", "x"))
 
+    def _diagonal(self) -> PyTree:
+        """That of the matrix, in the structure of `x`."""
+        assert isinstance(self.matrix, DenseMap | SparseMap)
+        return Layout.of(self.offset).unflatten(self.matrix.diagonal())
+
     def _is_monotone(self) -> Array:
         """False only if certain: of a large sparse matrix, only the diagonal is tested."""
-        if isinstance(self.matrix, DenseMap):
-            return _has_semidefinite_symmetric_part(self.matrix.matrix, self._symmetric)
-        assert isinstance(self.matrix, SparseMap)
+        assert isinstance(self.matrix, DenseMap | SparseMap)
+        if isinstance(self.matrix, DenseMap) or self.matrix.domain.size <= _LARGEST_DENSIFIED:
+            return _has_semidefinite_symmetric_part(self.matrix.dense(), self._symmetric)
         matrix = self.matrix.matrix
-        rows, columns = matrix.indices.T
-        if matrix.shape[0] <= _LARGEST_DENSIFIED:
-            dense = jnp.zeros(matrix.shape, matrix.dtype).at[rows, columns].add(matrix.data)
-            return _has_semidefinite_symmetric_part(dense, self._symmetric)
-        entries = jnp.where(rows == columns, matrix.data, 0)
-        terms = entries + _MONOTONICITY_SLACK * jnp.abs(matrix.data)
-        return jnp.all(jax.ops.segment_sum(terms, rows, matrix.shape[0]) >= 0)
+        sizes = jax.ops.segment_sum(jnp.abs(matrix.data), matrix.indices[:, 0], matrix.shape[0])
+        return jnp.all(self.matrix.diagonal() + _MONOTONICITY_SLACK * sizes >= 0)
 
     def _bind(self, layout: Layout, dtype: Any, name: str, set_name: str) -> "Affine | Diagonal":
         if isinstance(self.matrix, ScalarMap):
@@ -106,15 +113,31 @@ class Affine(eqx.Module):
         return cast(eqx.tree_at(lambda operator: operator.offset, self, offset), dtype)
 
 
+class Symmetric(Affine):
+    """The gradient of a quadratic program's objective. Its matrix is known to be symmetric."""
+
+    _symmetric: ClassVar[bool] = True
+
+
 def _has_semidefinite_symmetric_part(matrix: Array, symmetric: bool) -> Array:
     # The slack is far above float32's rounding, and the scaling brings the matrix into its range.
-    peak = _trees.magnitude(jnp.diagonal(matrix))
+    peak = _trees.magnitude(diagonal(matrix))
     matrix *= jnp.where(peak > 0, 1 / peak, 1)
     entries = jnp.abs(matrix).astype(jnp.float32)
     # Under vmap, a vector with no batch would make XLA transpose the matrices.
     ones = jnp.maximum(-entries[0], 1)
-    sizes = entries @ ones + (entries @ ones if symmetric else ones @ entries)
+    sizes = apply(entries, ones) + apply(entries, ones, transposed=not symmetric)
     scale = jax.lax.rsqrt(jnp.where(sizes > 0, sizes, 1))
     doubled = 2 * matrix if symmetric else matrix + matrix.T
     scaled = (doubled * scale[:, None] * scale[None, :]).astype(jnp.float32)
     return is_positive_definite(scaled + _MONOTONICITY_SLACK * jnp.eye(len(scale), dtype="float32"))
+
+
+def jacobian_matrix(function: Callable[[PyTree], PyTree], x: PyTree) -> Array:
+    """The dense Jacobian of an operator or a linear map at `x`, on flattened points."""
+    stored = function.matrix if isinstance(function, Affine) else function
+    if isinstance(stored, DenseMap | SparseMap):
+        return stored.dense()
+    layout, flat = Layout.of(x), per_device(_trees.flatten(x))
+    _, linear = jax.linearize(lambda flat: _trees.flatten(function(layout.unflatten(flat))), flat)
+    return jax.vmap(linear, out_axes=1)(per_device(jnp.eye(flat.size, dtype=flat.dtype)))

@@ -15,6 +15,8 @@ from .._jax._arrays import as_float, cast
 from .._jax._loops import per_device
 from .._jax._traced import Traced
 from .._jax._trees import Layout
+from .._linalg._noise import squared_rows
+from .._linalg._tiny import apply
 from ..sets._semidefinite import diagonal
 
 
@@ -25,9 +27,9 @@ class LinearMap(eqx.Module):
     @abc.abstractmethod
     def transpose(self, lam: PyTree) -> PyTree: ...
 
-    def magnitudes(self, x: PyTree) -> Array | None:
-        """|A| |x|, at which A x is rounded, if its terms are known and can cancel."""
-        return None
+    def squared(self) -> "LinearMap":
+        """The map whose entries are the squares of this one's. It takes no negative argument."""
+        return jax.tree.map(lambda leaf: leaf**2 if eqx.is_inexact_array(leaf) else leaf, self)
 
 
 class ScalarMap(LinearMap):
@@ -72,13 +74,16 @@ class DenseMap(LinearMap):
     domain: Layout = eqx.field(static=True)
 
     def __call__(self, x: PyTree) -> Array:
-        return self.matrix @ _trees.flatten(x)
+        return apply(self.matrix, _trees.flatten(x))
 
     def transpose(self, lam: Array) -> PyTree:
-        return self.domain.unflatten(lam @ self.matrix)
+        return self.domain.unflatten(apply(self.matrix, lam, transposed=True))
 
-    def magnitudes(self, x: PyTree) -> Array:
-        return jnp.abs(self.matrix) @ jnp.abs(_trees.flatten(x))
+    def diagonal(self) -> Array:
+        return diagonal(self.matrix)
+
+    def dense(self) -> Array:
+        return self.matrix
 
 
 class SparseMap(LinearMap):
@@ -93,9 +98,15 @@ class SparseMap(LinearMap):
     def transpose(self, lam: Array) -> PyTree:
         return self.domain.unflatten(self._product(lam, along=0))
 
-    def magnitudes(self, x: PyTree) -> Array:
-        positive = jax.tree.map(jnp.abs, self)
-        return positive._product(jnp.abs(_trees.flatten(x)), along=1)
+    def diagonal(self) -> Array:
+        rows, columns = self.matrix.indices.T
+        entries = jnp.where(rows == columns, self.matrix.data, 0)
+        return jax.ops.segment_sum(entries, rows, self.matrix.shape[0])
+
+    def dense(self) -> Array:
+        rows, columns = self.matrix.indices.T
+        zeros = jnp.zeros(self.matrix.shape, self.matrix.dtype)
+        return zeros.at[rows, columns].add(self.matrix.data, mode="drop")
 
     def _product(self, vector: Array, along: int) -> Array:
         # BCOO's own product is a primitive that `shard_map` cannot type.
@@ -118,6 +129,21 @@ class FunctionMap(LinearMap):
     def transpose(self, lam: PyTree) -> PyTree:
         origin = per_device(self.domain.zeros(jnp.result_type(*jax.tree.leaves(lam))))
         return jax.vjp(self.function, origin)[1](per_device(lam))[0]
+
+    def squared(self) -> LinearMap:
+        return _ProbedSquares(self)
+
+
+class _ProbedSquares(LinearMap):
+    """The squares of a map whose entries are not stored, estimated from random products."""
+
+    original: LinearMap
+
+    def __call__(self, x: PyTree) -> PyTree:
+        return squared_rows(self.original, x)
+
+    def transpose(self, lam: PyTree) -> PyTree:
+        return squared_rows(self.original.transpose, lam)
 
 
 def as_matrix(value: Any, name: str) -> Array | sparse.BCOO:

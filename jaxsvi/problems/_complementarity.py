@@ -2,15 +2,15 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax.experimental import sparse
 from jaxtyping import Array
 
-from .._jax._meshes import sharded_by_compiler
-from .._problem._problem import Point, Problem
+from .._problem._problem import Problem
+from .._problem._results import RESULTS, name_of
 from .._problem._solution import Solution
-from .._solve._solve import as_settings, as_start, solve
+from .._solve._formulation import AbstractFormulation
+from .._solve._solve import solve_formulation
 from ..operators import Affine
 from ._quadratic import as_operator
 from ._smoothing import as_smoothing, box
@@ -33,18 +33,24 @@ def solve_lcp(M: Any, q: Any, *, smoothing: Any = None, **options: Any) -> Solut
     [1.0, 0.0]
     """
     M, q = as_operator(M, q, "M")
-    init = as_start(options.pop("init", None))
-    return _solve_lcp(M, q, as_smoothing(smoothing), init, as_settings(**options))
+    return solve_formulation(_Complementarity(M, q, as_smoothing(smoothing)), **options)
 
 
-@eqx.filter_jit
-@sharded_by_compiler
-def _solve_lcp(
-    M: Array | sparse.BCOO,
-    q: Array,
-    smoothing: Array | None,
-    init: Point | None,
-    options: dict[str, Any],
-) -> Solution:
-    orthant = box(jnp.zeros_like(q), jnp.inf, smoothing)
-    return solve(Problem(Affine(M, q), orthant), init=init, **options)
+class _Complementarity(AbstractFormulation[Solution]):
+    M: Array | sparse.BCOO
+    q: Array
+    smoothing: Array | None
+
+    def problem(self) -> Problem:
+        return Problem(Affine(self.M, self.q), box(jnp.zeros_like(self.q), jnp.inf, self.smoothing))
+
+    def answer(self, problem: Problem, solution: Solution) -> Solution:
+        return solution
+
+    def message(self, result: RESULTS) -> str:
+        if name_of(result) != "not_monotone":
+            return RESULTS[result]
+        return (
+            f"{RESULTS[result]} Or try solve_vi(lambda x: M @ x + q, sets.Orthant(len(q))), which "
+            "solves many problems that are not monotone."
+        )

@@ -1,7 +1,7 @@
 """`G x <= h` and `A x = b` as the second block and the coupling of a `Problem`."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,11 +10,17 @@ from jaxtyping import Array, PyTree
 
 from .._jax import _trees
 from .._jax._arrays import as_float_tree, common_dtype, fill
+from .._jax._traced import Traced
 from .._jax._trees import Layout
 from .._problem._problem import Problem
 from ..operators import Diagonal
 from ..operators._maps import as_matrix, bind_map
 from ..sets import AbstractSet, Box
+
+
+class _VariationalProblem(Problem):
+    _operator_name: ClassVar[str] = "F"
+    __init__ = Problem.__init__
 
 
 class Constraints(eqx.Module):
@@ -41,8 +47,9 @@ class Constraints(eqx.Module):
     ) -> Problem:
         """The variational inequality of `f` on the part of `X` that meets the constraints."""
         if not self.maps:
-            return Problem(f, X)
-        return Problem(f, X, Diagonal(0), box(self.lower, self.upper), self._stacked(), -1)
+            return _VariationalProblem(f, X)
+        rows = box(self.lower, self.upper)
+        return _VariationalProblem(f, X, Diagonal(0), rows, self._stacked(), -1)
 
     def duals(self, lam: Array) -> tuple[PyTree, PyTree]:
         """`ineq_dual >= 0` and `eq_dual`: `f(x) + G.T ineq_dual + A.T eq_dual` is normal to X."""
@@ -50,6 +57,10 @@ class Constraints(eqx.Module):
         # Unlike negation, this gives no negative zeros.
         dual = 0 - lam
         return self.inequalities.unflatten(dual[:count]), self.equalities.unflatten(dual[count:])
+
+    def row_name(self, row: int) -> str:
+        count = self.inequalities.size
+        return f"row {row} of G" if row < count else f"row {row - count} of A"
 
     def _stacked(self) -> Any:
         if any(map(callable, self.maps)):
@@ -59,9 +70,11 @@ class Constraints(eqx.Module):
         return jnp.concatenate(self.maps)
 
 
-def as_rows(rows: Any, name: str) -> Any:
-    """`G` or `A` in a form that can enter `jit`."""
-    return rows if rows is None or callable(rows) else as_matrix(rows, name)
+def as_rows(rows: Any, origin: PyTree, name: str) -> Any:
+    """`G` or `A`, for points like `origin`, as a pytree that can enter `jit`."""
+    if callable(rows):
+        return Traced(rows, origin)
+    return None if rows is None else as_matrix(rows, name)
 
 
 def _checked_rows(

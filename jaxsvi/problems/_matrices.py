@@ -4,16 +4,17 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
 from .._jax import _trees
 from .._jax._arrays import as_float, cast, common_dtype
-from .._jax._meshes import sharded_by_compiler
 from .._problem._problem import Point, Problem
-from .._problem._residual import Tolerance
-from .._problem._solution import Outcome
-from .._solve._solve import as_settings, as_start, solve
+from .._problem._results import RESULTS, name_of
+from .._problem._solution import Outcome, Solution
+from .._solve._formulation import AbstractFormulation
+from .._solve._solve import solve_formulation
 from ..operators import Diagonal
 from ..operators._maps import DiagonalMap
 from ..sets import Box, PSDCone
@@ -48,8 +49,8 @@ def nearest_psd(
     """The semidefinite `X` that minimises `sum(weights * (X - C)**2)`.
 
     The answer is exactly symmetric, and has no eigenvalue below the floor beyond rounding. If the
-    floor is positive, its Cholesky factorisation succeeds. It meets bounds and fixed entries to
-    the tolerance. A valid `C` comes back unchanged.
+    floor is positive, its Cholesky factorisation succeeds. Bounds and fixed entries hold exactly
+    where that keeps it so, and otherwise to the tolerance. A valid `C` comes back unchanged.
 
     Args:
         C: a square matrix. One that is not symmetric is symmetrised.
@@ -63,7 +64,7 @@ def nearest_psd(
     [[1.5, 1.5], [1.5, 1.5]]
     """
     request = _Request.of(C, lower, upper, weights, fixed, min_eigenvalue)
-    return _nearest(request, False, as_start(options.pop("init", None)), as_settings(**options))
+    return solve_formulation(_Nearest.of(request, False, options), **options)
 
 
 def nearest_correlation(
@@ -86,7 +87,7 @@ def nearest_correlation(
     [1.0, 0.7607, 0.1573]
     """
     request = _Request.of(C, lower, upper, weights, fixed, min_eigenvalue)
-    return _nearest(request, True, as_start(options.pop("init", None)), as_settings(**options))
+    return solve_formulation(_Nearest.of(request, True, options), **options)
 
 
 class _Request(NamedTuple):
@@ -116,47 +117,80 @@ class _Request(NamedTuple):
         return cls(C, *bounds, entries(weights, "weights"), entries(fixed, "fixed"), floor)
 
 
-@eqx.filter_jit
-@sharded_by_compiler
-def _nearest(
-    request: _Request, unit_diagonal: bool, init: Point | None, options: dict[str, Any]
-) -> NearestMatrix:
-    plain = unit_diagonal and all(part is None for part in request[1:5])
-    weighted = request.weights is not None
-    request, weights = _prepared(request)
-    C, floor = request.C, request.floor
-    identity = jnp.eye(len(C), dtype=C.dtype)
-    box = _box(request, unit_diagonal)
-    clipped = lax.stop_gradient(box.project(_weighted_mean(C, weights)))
-    # The cone holds X - floor * I, whose diagonal does not enter the plain problem's objective.
-    if plain:
-        diagonal = jnp.broadcast_to(1 - floor, len(C))
-        operator = Diagonal(1.0, -symmetrise(C))
-        problem = Problem(operator, PSDCone(len(C)), A=DiagonalMap(), b=diagonal)
-    else:
+class _Nearest(AbstractFormulation[NearestMatrix]):
+    """The cone holds `X - floor * I`."""
+
+    request: _Request
+    unit_diagonal: bool = eqx.field(static=True)
+    # Whether the solve has a start, and so may take no step.
+    warm: bool = eqx.field(static=True)
+    given_dtype: np.dtype = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, request: _Request, unit_diagonal: bool, options: dict[str, Any]) -> "_Nearest":
+        warm = options.get("init") is not None or request.weights is not None
+        return cls(request, unit_diagonal, warm, common_dtype(request))
+
+    def problem(self) -> Problem:
+        request, weights = _prepared(self.request)
+        C, floor = request.C, request.floor
+        if self._is_plain:
+            # The diagonal does not enter the objective, so `C` needs no shift.
+            diagonal = jnp.broadcast_to(1 - floor, len(C))
+            operator = Diagonal(1.0, -symmetrise(C))
+            return Problem(operator, PSDCone(len(C)), A=DiagonalMap(), b=diagonal)
         largest = lax.stop_gradient(_trees.magnitude(weights))
         relative = weights / jnp.where(largest > 0, largest, 1)
         both = symmetrise(relative) if relative.ndim else relative
-        operator = Diagonal(both, -symmetrise(relative * C))
-        problem = Problem(Diagonal(0.0), PSDCone(len(C)), operator, box, 1, -1, -floor * identity)
-        if weighted and init is None:
-            # Entries of weight zero are not in the problem, yet should stay put if they can.
-            init = Point(clipped - floor * identity, clipped, 0.0)
-    size = _trees.magnitude((C, clipped, floor))
-    solution = solve(problem, init=init, **_with_tolerance_at(size, options))
+        operator, box = Diagonal(both, -symmetrise(relative * C)), _box(request, self.unit_diagonal)
+        return Problem(Diagonal(0.0), PSDCone(len(C)), operator, box, 1, -1, -_lift(request))
 
-    in_box = jnp.where(identity > 0, 1, solution.x) if plain else solution.y
-    valid = make_valid(
-        *lax.stop_gradient((clipped, solution, floor)), unit_diagonal, init is not None
-    )
-    # The repair is within the tolerance, so the derivative is the solver's.
-    x = symmetrise(valid + (in_box - lax.stop_gradient(in_box)))
-    square = jnp.sum(weights * (x - C) ** 2)
-    distance = jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
-    distance = _trees.frozen_unless(solution.success, distance)
-    return NearestMatrix(
-        solution.result, solution.steps, solution.residual, x, distance, solution.point
-    )
+    def start(self) -> Point | None:
+        """Entries of weight zero are not in the problem, yet should stay put if they can."""
+        if self.request.weights is None:
+            return None
+        clipped = self._clipped()
+        return Point(clipped - _lift(_prepared(self.request)[0]), clipped, 0.0)
+
+    def answer(self, problem: Problem, solution: Solution) -> NearestMatrix:
+        request, weights = _prepared(self.request)
+        # The matrix must be valid as it is returned, which may be in less precision.
+        parts = self._clipped(), solution, request.floor, _box(request, self.unit_diagonal)
+        parts = cast(lax.stop_gradient(parts), self.given_dtype)
+        valid = make_valid(*parts, self.unit_diagonal, self._is_plain, self.warm)
+        # The repair is within the tolerance, so the derivative is the solver's.
+        on_diagonal = jnp.eye(len(valid), dtype=bool)
+        in_box = jnp.where(on_diagonal, 1, solution.x) if self._is_plain else solution.y
+        x = symmetrise(valid.astype(in_box.dtype) + (in_box - lax.stop_gradient(in_box)))
+        square = jnp.sum(weights * (x - request.C) ** 2)
+        distance = jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
+        distance = _trees.frozen_unless(solution.success, distance)
+        outcome = solution.result, solution.steps, solution.residual
+        return NearestMatrix(*outcome, x, distance, solution.point)
+
+    def message(self, result: RESULTS) -> str:
+        if name_of(result) != "nonfinite":
+            return RESULTS[result]
+        return (
+            "nonfinite: the data holds NaN or infinity. For an entry of C that is unknown, leave "
+            "the NaN and pass weights=0 there: weights=~jnp.isnan(C)."
+        )
+
+    def entry_name(self, block: str, index: tuple[int, ...]) -> str:
+        return f"entry {list(index * (3 - len(index)))}"
+
+    @property
+    def _is_plain(self) -> bool:
+        return self.unit_diagonal and all(part is None for part in self.request[1:5])
+
+    def _clipped(self) -> Array:
+        """The answer if there were no cone."""
+        request, weights = _prepared(self.request)
+        return _box(request, self.unit_diagonal).project(_weighted_mean(request.C, weights))
+
+
+def _lift(request: _Request) -> Array:
+    return request.floor * jnp.eye(len(request.C), dtype=request.C.dtype)
 
 
 def _prepared(request: _Request) -> tuple[_Request, Array]:
@@ -196,11 +230,3 @@ def _box(request: _Request, unit_diagonal: bool) -> Box:
         diagonal = jnp.eye(len(C), dtype=bool)
         lower, upper = jnp.where(diagonal, 1, lower), jnp.where(diagonal, 1, upper)
     return Box(jnp.broadcast_to(lower, C.shape), upper)
-
-
-def _with_tolerance_at(size: Array, options: dict[str, Any]) -> dict[str, Any]:
-    """The default `atol` would pass anything for a covariance matrix of tiny entries."""
-    atol, rtol = Tolerance.of(size.dtype, options.get("atol"), options.get("rtol"))
-    if options.get("atol") is None:
-        atol *= jnp.minimum(lax.stop_gradient(size), 1)
-    return {**options, "atol": atol, "rtol": rtol}

@@ -5,17 +5,18 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.experimental import sparse
 from jaxtyping import Array
 
 from .._jax import _trees
-from .._jax._arrays import as_float, fill
-from .._jax._meshes import sharded_by_compiler
+from .._jax._arrays import as_float, common_dtype, fill
 from .._jax._trees import Layout
 from .._problem._problem import Point, Problem
 from .._problem._solution import Outcome, Solution
-from .._solve._solve import as_settings, as_start, solve
-from ..methods._boxes._form import Symmetric
+from .._solve._formulation import AbstractFormulation
+from .._solve._solve import solve_formulation
+from ..operators._affine import Symmetric
 from ..operators._maps import as_matrix
 from ..sets import Box, Reals
 from ._constraints import Constraints, as_rows
@@ -85,9 +86,9 @@ def solve_qp(
         None if value is None else as_float(value, name)
         for value, name in ((h, "h"), (b, "b"), (lb, "lb"), (ub, "ub"))
     )
-    rows = as_rows(G, "G"), h, as_rows(A, "A"), b
-    init = as_start(options.pop("init", None))
-    return _solve_qp(P, q, rows, lb, ub, as_smoothing(smoothing), init, as_settings(**options))
+    origin = np.zeros(q.shape, common_dtype((P, q, h, b, lb, ub)))
+    G, A = as_rows(G, origin, "G"), as_rows(A, origin, "A")
+    return solve_formulation(_Program(P, q, G, h, A, b, lb, ub, as_smoothing(smoothing)), **options)
 
 
 def as_operator(matrix: Any, q: Any, name: str) -> tuple[Array | sparse.BCOO, Array]:
@@ -106,40 +107,46 @@ def as_operator(matrix: Any, q: Any, name: str) -> tuple[Array | sparse.BCOO, Ar
     return matrix, q
 
 
-@eqx.filter_jit
-@sharded_by_compiler
-def _solve_qp(
-    P: Array | sparse.BCOO,
-    q: Array,
-    rows: tuple,
-    lb: Array | None,
-    ub: Array | None,
-    smoothing: Array | None,
-    init: Point | None,
-    options: dict[str, Any],
-) -> QPSolution:
-    layout = Layout.of(q)
-    if lb is None and ub is None:
-        X = Reals(q.size)
-    else:
-        lower = fill(as_float(-jnp.inf if lb is None else lb, "lb"), layout, "lb", "q")
-        upper = fill(as_float(jnp.inf if ub is None else ub, "ub"), layout, "ub", "q")
-        X = box(lower, upper, smoothing)
-    constraints = Constraints(X, *rows, set_name="q")
-    f = Symmetric(_symmetric_part(P), q)  # pyright: ignore[reportArgumentType]
-    problem = constraints.problem(f, X, lambda lower, upper: box(lower, upper, smoothing))
-    solution = solve(problem, init=init, **options)
-    objective, bound_dual = _objective_and_bound_dual(problem, X, solution)
-    return QPSolution(
-        solution.result,
-        solution.steps,
-        solution.residual,
-        solution.x,
-        objective,
-        *constraints.duals(solution.lam),
-        bound_dual,
-        solution.point,
-    )
+class _Program(AbstractFormulation[QPSolution]):
+    P: Array | sparse.BCOO
+    q: Array
+    G: Any
+    h: Array | None
+    A: Any
+    b: Array | None
+    lb: Array | None
+    ub: Array | None
+    smoothing: Array | None
+
+    def problem(self) -> Problem:
+        f = Symmetric(_symmetric_part(self.P), self.q)  # pyright: ignore[reportArgumentType]
+        return self._constraints().problem(f, self._domain(), self._box)
+
+    def answer(self, problem: Problem, solution: Solution) -> QPSolution:
+        objective, bound_dual = _objective_and_bound_dual(problem, self._domain(), solution)
+        duals = *self._constraints().duals(solution.lam), bound_dual
+        outcome = solution.result, solution.steps, solution.residual
+        return QPSolution(*outcome, solution.x, objective, *duals, solution.point)
+
+    def entry_name(self, block: str, index: tuple[int, ...]) -> str:
+        if block == "x":
+            return super().entry_name(block, index)
+        return jax.eval_shape(self._constraints).row_name(index[0])
+
+    def _box(self, lower: Array, upper: Array) -> Box:
+        return box(lower, upper, self.smoothing)
+
+    def _domain(self) -> Box | Reals:
+        if self.lb is None and self.ub is None:
+            return Reals(self.q.size)
+        lower, upper = (
+            fill(as_float(default if bound is None else bound, name), Layout.of(self.q), name, "q")
+            for bound, default, name in ((self.lb, -jnp.inf, "lb"), (self.ub, jnp.inf, "ub"))
+        )
+        return self._box(lower, upper)
+
+    def _constraints(self) -> Constraints:
+        return Constraints(self._domain(), self.G, self.h, self.A, self.b, set_name="q")
 
 
 def _symmetric_part(P: Array | sparse.BCOO) -> Array | sparse.BCOO:
@@ -155,10 +162,8 @@ def _objective_and_bound_dual(
     # A failed solve has derivative zero, and its NaN must not reach what it shares with a batch.
     floats, rest = eqx.partition((problem.f, problem.A), eqx.is_inexact_array)
     f, A = eqx.combine(_trees.frozen_unless(solution.success, floats), rest)
-    x = solution.x
-    with jax.default_matmul_precision("highest"):
-        gradient = f(x)
-        force = gradient - A.transpose(solution.lam)
-    lower, upper = X.bounds(x.dtype)
-    held = ((force > 0) & (x - lower <= force)) | ((force < 0) & (x - upper >= force))
-    return jnp.sum(x * (gradient + f.offset)) / 2, jnp.where(held, -force, 0)
+    x, (lower, upper) = solution.x, X.bounds(problem.dtype)
+    gradient = f(x)
+    value = gradient - A.transpose(solution.lam)
+    held = ((value > 0) & (x - lower <= value)) | ((value < 0) & (x - upper >= value))
+    return jnp.sum(x * (gradient + f.offset)) / 2, jnp.where(held, -value, 0)

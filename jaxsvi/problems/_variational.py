@@ -3,13 +3,16 @@
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import PyTree
 
-from .._problem._problem import Point
-from .._problem._solution import Outcome
-from .._solve._solve import solve
+from .._problem._problem import Point, Problem
+from .._problem._solution import Outcome, Solution
+from .._solve._formulation import AbstractFormulation
+from .._solve._solve import solve_formulation
 from ..sets import AbstractSet
 from ._constraints import Constraints
 
@@ -75,9 +78,31 @@ def solve_vi(
 def solve_constrained(
     F: Callable[[Any], Any], X: AbstractSet, constraints: Constraints, options: dict[str, Any]
 ) -> Equilibrium:
-    found = solve(constraints.problem(F, X), **options)
-    prices, eq_dual = constraints.duals(found.lam)
-    # The price of a slack constraint is zero only to the tolerance, and of either sign.
-    prices = jax.tree.map(lambda price: jnp.where(price <= 0, 0, price), prices)
-    outcome = found.result, found.steps, found.residual
-    return Equilibrium(*outcome, found.x, prices, eq_dual, found.point)
+    return solve_formulation(_Constrained(constraints.problem(F, X), constraints), **options)
+
+
+class _Constrained(AbstractFormulation[Equilibrium]):
+    given: Problem
+    constraints: Constraints
+
+    def __init__(self, given: Problem, constraints: Constraints) -> None:
+        # The problem holds the maps, and their callables are not pytrees.
+        self.given, self.constraints = given, eqx.tree_at(lambda c: c.maps, constraints, [])
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.given.dtype
+
+    def problem(self) -> Problem:
+        return self.given
+
+    def answer(self, problem: Problem, solution: Solution) -> Equilibrium:
+        prices, eq_dual = self.constraints.duals(solution.lam)
+        # The price of a slack constraint is zero only to the tolerance, and of either sign.
+        prices = jax.tree.map(lambda price: jnp.where(price <= 0, 0, price), prices)
+        outcome = solution.result, solution.steps, solution.residual
+        return Equilibrium(*outcome, solution.x, prices, eq_dual, solution.point)
+
+    def entry_name(self, block: str, index: tuple[int, ...]) -> str:
+        is_row = block in ("y", "lam")
+        return self.constraints.row_name(index[0]) if is_row else super().entry_name(block, index)

@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._jax._loops import when
+from .._linalg._lapack import cholesky, spectral
 from ._gram import gram
 from ._set import AbstractSet, as_dimension
 
@@ -51,7 +52,7 @@ def diagonal(matrix: Array) -> Array:
 def decompose(symmetric: Array) -> tuple[Array, Array]:
     """Ascending eigenvalues, and the eigenvectors as rows, from the upper triangle."""
     # LAPACK stores by columns, so the two transposes each save a copy.
-    values, basis = jnp.linalg.eigh(symmetric.T, symmetrize_input=False)
+    values, basis = spectral(lambda a: jnp.linalg.eigh(a.T, symmetrize_input=False), symmetric)
     return values, basis.T
 
 
@@ -61,8 +62,7 @@ def positive_part(values: Array, vectors: Array) -> Array:
 
 
 def is_positive_definite(symmetric: Array) -> Array:
-    factor = jnp.linalg.cholesky(symmetric.T, symmetrize_input=False)
-    return jnp.isfinite(factor[-1, -1])
+    return jnp.isfinite(cholesky(symmetric)[-1, -1])
 
 
 def _symmetric_part(matrix: Array) -> Array:

@@ -15,8 +15,8 @@ from jaxtyping import Array
 from .._jax import _trees
 from .._jax._loops import while_loop
 from .._problem._problem import Point, Problem
-from .._problem._residual import Tolerance
 from .._problem._results import RESULTS
+from .._problem._tolerance import Tolerance
 from ..methods._method import AbstractMethod
 from ._derivative import RouteSystem
 from ._links import Linearisation, route_sets
@@ -81,7 +81,7 @@ class RouteNewton(AbstractMethod):
 
     def accepts(self, problem: Problem, state: State) -> Array:
         """The gap must be small too: one prohibitive toll would make the residual's test lax."""
-        atol, rtol = self.tolerance or Tolerance.of(problem.dtype)
+        atol, rtol = self.tolerance or Tolerance.of(problem)
         rtol = jnp.maximum(rtol, 32 * jnp.finfo(problem.dtype).eps)
         x, y, lam = state.point
         gain = problem.A.transpose(lam)

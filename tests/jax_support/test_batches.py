@@ -15,7 +15,7 @@ from tests.support import assert_gradient_matches_differences, assert_trees_clos
 
 @pytest.fixture(autouse=True)
 def chunks_of_three(monkeypatch):
-    monkeypatch.setattr(_batches, "_runs_on_one_cpu", lambda: True)
+    monkeypatch.setattr(_batches, "runs_on_one_cpu", lambda: True)
     monkeypatch.setattr(_batches, "_CHUNK_BYTES", 1)
     monkeypatch.setattr(_batches.os, "cpu_count", lambda: 3)
     jax.clear_caches()

@@ -9,7 +9,7 @@ import pytest
 
 import jaxsvi as svi
 from jaxsvi import methods, operators, sets
-from jaxsvi._problem._residual import Residual
+from jaxsvi._problem._residual import Estimate
 
 from ..support import assert_trees_close, count_compilations
 
@@ -104,7 +104,7 @@ def test_progress_hears_of_every_step():
 def test_an_estimate_cannot_make_a_solve_succeed():
     class Boastful(Halving):
         def estimate(self, problem, state):
-            return Residual(*jnp.zeros((3, 3)))
+            return Estimate(jnp.zeros(()), jnp.zeros(()))
 
     problem = svi.Problem(lambda x: x - 1, sets.Reals(1))
     assert not svi.solve(problem, Boastful(), max_steps=3, throw=False).success

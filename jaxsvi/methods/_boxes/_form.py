@@ -1,37 +1,54 @@
-"""A problem with affine operators on boxes, as dense arrays."""
+"""A problem on boxes, or its linearisation, as dense arrays in equilibrated units."""
 
-from typing import ClassVar
+import dataclasses
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, ArrayLike, PyTree
 
 from ..._jax import _trees
 from ..._jax._trees import Layout
-from ..._problem._problem import Point, Problem
-from ...operators import Affine, Diagonal
-from ...operators._maps import DenseMap, LinearMap, ScalarMap, SparseMap, ZeroMap
+from ..._linalg._tiny import apply
+from ..._problem._points import has_callable
+from ..._problem._problem import Operator, Point, Problem
+from ..._problem._scaling import Scaling
+from ...operators._affine import Affine, Diagonal, Symmetric, jacobian_matrix
+from ...operators._maps import DenseMap, ScalarMap, SparseMap, ZeroMap
 from ...sets._box import AbstractBox
 from ...sets._product import all_factors, is_whole_space
 
 # Sparse data is made dense up to this many entries, where a factorisation is still quick.
 _LARGEST_DENSIFIED = 2_000_000
-_MATRIX_MAPS = DenseMap, SparseMap, ScalarMap, ZeroMap
+# Beyond that, the dense matrices may be only this many times larger than the problem's own data.
+_LARGEST_FILL = 16
 
 
-class Symmetric(Affine):
-    """An affine operator whose matrix is known to be symmetric, so that Cholesky serves."""
+class Units(NamedTuple):
+    """What one unit of each entry of a `BoxForm`'s point, and of its value, is worth to the user.
 
-    _symmetric: ClassVar[bool] = True
+    All are powers of two, so scaling rounds nothing.
+    """
+
+    point: Array
+    value: Array
+
+    @classmethod
+    def of(cls, problem: Problem, scaling: Scaling) -> "Units":
+        unit = pack(problem, Layout.of(problem.zeros()).part(scaling.unit))
+        size = _power_of_two(scaling.size)
+        unit = _power_of_two(jnp.where(unit > 0, unit, 1))
+        return cls(size * unit, size / unit)
 
 
 class BoxForm(eqx.Module):
-    """Find `w = (x, y, lam)` in a box, where minus the force is normal to it. The force is
+    """Find `w = (x, y, lam)` in a box, where minus the operator's value is normal to it. That is
 
-        (matrix @ x - lam @ rows,  weights * y - link * lam,  rows @ x + link * y) + offset,
+        (matrix @ x - lam @ rows,  weights * y - slack * lam,  rows @ x + slack * y) + offset,
 
     and `lam` has no bounds. Each entry of `y` belongs to one row, and costs nothing to eliminate.
     A second block of any other kind becomes a part of `x`, and `y` is then held at zero.
@@ -40,7 +57,7 @@ class BoxForm(eqx.Module):
     matrix: Array
     weights: Array
     rows: Array
-    link: Array
+    slack: Array
     offset: Array
     lower: Array
     upper: Array
@@ -49,48 +66,52 @@ class BoxForm(eqx.Module):
     free: bool = eqx.field(static=True)
 
     @staticmethod
-    def bytes_for(problem: Problem) -> int:
-        """The size of the problem's matrices in this form; zero if it does not fit."""
-        return _entries(problem) * problem.dtype.itemsize if BoxForm.fits(problem) else 0
+    def lacks(problem: Problem) -> str | None:
+        """What keeps the problem from taking this form."""
+        if not is_boxed(problem):
+            return "sets that are boxes"
+        given = sum(leaf.size for leaf in jax.tree.leaves(problem) if eqx.is_inexact_array(leaf))
+        if _entries(problem) > max(_LARGEST_FILL * given, _LARGEST_DENSIFIED):
+            return "a problem that is small enough for dense matrices"
+        return None if _entries(problem) else "a problem with variables"
 
     @staticmethod
-    def fits(problem: Problem) -> bool:
-        """Whether the problem has this form, holds a matrix, and is not too large to densify."""
-        operators = problem.f, problem.g
-        if not all(isinstance(operator, Affine | Diagonal) for operator in operators):
+    def is_stored(problem: Problem) -> bool:
+        """Whether the problem is given by matrices that are not too large to make dense."""
+        if has_callable(problem) or not is_boxed(problem):
             return False
+        operators = problem.f, problem.g
         maps = [problem.A, problem.B, *(f.matrix for f in operators if isinstance(f, Affine))]
-        if not is_boxed(problem) or not all(isinstance(part, _MATRIX_MAPS) for part in maps):
+        matrices = [part for part in maps if not isinstance(part, ScalarMap | ZeroMap)]
+        if not matrices or not all(isinstance(part, DenseMap | SparseMap) for part in matrices):
             return False
         given = sum(part.matrix.size for part in maps if isinstance(part, DenseMap))
-        small = 0 < _entries(problem) <= max(2 * given, _LARGEST_DENSIFIED)
-        return small and any(isinstance(part, DenseMap | SparseMap) for part in maps)
+        return 0 < _entries(problem) <= max(2 * given, _LARGEST_DENSIFIED)
+
+    @staticmethod
+    def bytes_for(problem: Problem) -> int:
+        return _entries(problem) * problem.dtype.itemsize
 
     @classmethod
-    def of(cls, problem: Problem) -> "BoxForm":
-        f, g, B = problem.f, problem.g, problem.B
-        assert isinstance(f, Affine | Diagonal) and isinstance(g, Affine | Diagonal)
-        x, y, nothing = map(_trees.flatten, problem.zeros())
-        matrix, rows = _operator_matrix(f, x), _dense(problem.A, nothing, x)
+    def of(cls, problem: Problem, units: Units, at: Point | None = None) -> "BoxForm":
+        """The problem in `units`, with any callable replaced by its linearisation `at` a point."""
+        x, y, _ = problem.zeros() if at is None else at
+        nothing = _trees.flatten(problem.zeros().lam)
+        matrix, x_offset = _linearise(problem.f, x)
+        rows = jacobian_matrix(problem.A, x)
         if _has_slacks(problem):
-            assert isinstance(g, Diagonal) and isinstance(B, ScalarMap)
-            weights, link, domains = _diagonal(g), nothing + B.value, [problem.X]
+            assert isinstance(problem.g, Diagonal) and isinstance(problem.B, ScalarMap)
+            weights, y_offset = _trees.flatten(problem.g._diagonal()), problem.g.offset
+            slack, domains = nothing + problem.B.value, [problem.X]
         else:
-            matrix = block_diag(matrix, _operator_matrix(g, y))
-            rows = jnp.concatenate([rows, _dense(B, nothing, y)], axis=1)
-            weights, link, domains = nothing, nothing + 1, [problem.X, problem.Y]
+            y_matrix, y_offset = _linearise(problem.g, y)
+            matrix = block_diag(matrix, y_matrix)
+            rows = jnp.concatenate([rows, jacobian_matrix(problem.B, y)], axis=1)
+            weights, slack, domains = nothing, nothing + 1, [problem.X, problem.Y]
+        offset = pack(problem, Point(x_offset, y_offset, _trees.scale(-1, problem.b)))
         lower, upper = bounds(problem)
-        return cls(
-            matrix,
-            weights,
-            rows,
-            link,
-            offset=pack(problem, Point(f.offset, g.offset, _trees.scale(-1, problem.b))),
-            lower=pack(problem, lower),
-            upper=pack(problem, upper),
-            symmetric=is_symmetric(problem),
-            free=is_whole_space(*domains),
-        )
+        flags = is_symmetric(problem), is_whole_space(*domains)
+        return cls(matrix, weights, rows, slack, offset, lower, upper, *flags)._in(units)
 
     def split(self, w: Array) -> tuple[Array, Array, Array]:
         count, order = self.rows.shape
@@ -106,14 +127,18 @@ class BoxForm(eqx.Module):
 
     def linear_part(self, w: Array) -> Array:
         x, y, lam = self.split(w)
-        forces = self.matrix @ x - lam @ self.rows, self.weights * y - self.link * lam
-        return jnp.concatenate([*forces, self.rows @ x + self.link * y])
+        x_part = apply(self.matrix, x) - apply(self.rows, lam, transposed=True)
+        y_part = self.weights * y - self.slack * lam
+        return jnp.concatenate([x_part, y_part, apply(self.rows, x) + self.slack * y])
 
-    def force(self, w: Array) -> Array:
+    def operator(self, w: Array) -> Array:
         return self.linear_part(w) + self.offset
 
     def project(self, w: Array) -> Array:
         return jnp.clip(w, self.lower, self.upper)
+
+    def residual_norm(self, w: Array, value: Array) -> Array:
+        return _trees.max_norm(jnp.clip(value, w - self.upper, w - self.lower))
 
     def on_bound(self, w: Array) -> Array:
         """Which entries the projection puts on a bound."""
@@ -122,6 +147,29 @@ class BoxForm(eqx.Module):
     def open_direction(self, w: Array) -> Array:
         """The direction nearest to `w` along which the box never ends."""
         return jnp.where(jnp.isfinite(jnp.where(w > 0, self.upper, self.lower)), 0, w)
+
+    def complementary(self, trial: Array) -> Array:
+        """`trial` in the box, with the multiplier that balances each `y` that no bound holds."""
+        x, y, lam = self.split(self.project(trial))
+        lower, upper, offset = (self.split(v)[1] for v in (self.lower, self.upper, self.offset))
+        own = self.weights * y + offset
+        value = own - self.slack * lam
+        held = ((y == lower) & (value > 0)) | ((y == upper) & (value < 0)) | (self.slack == 0)
+        return jnp.concatenate([x, y, jnp.where(held, lam, own / self.slack)])
+
+    def _in(self, units: Units) -> "BoxForm":
+        x, y, _ = self.split(units.point)
+        x_value, y_value, row_value = self.split(1 / units.value)
+        return dataclasses.replace(
+            self,
+            matrix=self.matrix * x_value[:, None] * x[None, :],
+            weights=self.weights * y_value * y,
+            rows=self.rows * row_value[:, None] * x[None, :],
+            slack=self.slack * row_value * y,
+            offset=self.offset / units.value,
+            lower=self.lower / units.point,
+            upper=self.upper / units.point,
+        )
 
 
 def is_boxed(problem: Problem) -> bool:
@@ -133,16 +181,16 @@ def is_symmetric(problem: Problem) -> bool:
     return all(isinstance(operator, Symmetric | Diagonal) for operator in (problem.f, problem.g))
 
 
-def bounds(problem: Problem) -> tuple[Point, Point]:
-    """The lower and the upper bounds of a problem on boxes. Only their leaves match a point's."""
+def bounds(problem: Problem) -> tuple[Array, Array]:
+    """The lower and the upper bounds of a problem on boxes, packed."""
     boxes = [box.bounds(problem.dtype) for box in all_factors(problem.X, problem.Y)]
     lower, upper = zip(*boxes, strict=True)
     endless = _trees.flatten(problem.zeros().lam) + jnp.inf
-    return Point(lower, None, -endless), Point(upper, None, endless)
+    return pack(problem, Point(lower, None, -endless)), pack(problem, Point(upper, None, endless))
 
 
 def pack(problem: Problem, point: Point) -> Array:
-    """A point of `problem` as one of its `BoxForm`."""
+    """A point of `problem` as one of its `BoxForm`, still in the user's units."""
     held = None if _has_slacks(problem) else _trees.zeros_like(point.lam)
     return _trees.flatten((point.x, point.y, held, point.lam))
 
@@ -165,28 +213,13 @@ def _has_slacks(problem: Problem) -> bool:
     return isinstance(problem.g, Diagonal) and isinstance(problem.B, ScalarMap)
 
 
-def _diagonal(operator: Diagonal) -> Array:
-    def spread(weights: Array, offset: Array) -> PyTree:
-        return jnp.broadcast_to(weights, offset.shape)
-
-    return _trees.flatten(jax.tree.map(spread, operator.weights, operator.offset))
-
-
-def _operator_matrix(operator: Affine | Diagonal, x: Array) -> Array:
-    if isinstance(operator, Diagonal):
-        return jnp.diag(_diagonal(operator))
-    return _dense(operator.matrix, x, x)
+def _linearise(operator: Operator, x: PyTree) -> tuple[Array, PyTree]:
+    """The matrix and the offset of the operator's tangent at `x`."""
+    matrix = jacobian_matrix(operator, x)
+    if isinstance(operator, Affine | Diagonal):
+        return matrix, operator.offset
+    return matrix, _trees.flatten(operator(x)) - apply(matrix, _trees.flatten(x))
 
 
-def _dense(linear_map: LinearMap, image: Array, x: Array) -> Array:
-    """The matrix of a map from vectors like `x` to vectors like `image`."""
-    if isinstance(linear_map, DenseMap):
-        return linear_map.matrix
-    if isinstance(linear_map, ScalarMap):
-        return linear_map.value * jnp.eye(x.size, dtype=x.dtype)
-    zeros = jnp.zeros((image.size, x.size), x.dtype)
-    if isinstance(linear_map, ZeroMap):
-        return zeros
-    assert isinstance(linear_map, SparseMap)
-    row, column = linear_map.matrix.indices.T
-    return zeros.at[row, column].add(linear_map.matrix.data, mode="drop")
+def _power_of_two(value: Array) -> Array:
+    return lax.reduce_precision(value, jnp.finfo(value.dtype).nexp, mantissa_bits=0)

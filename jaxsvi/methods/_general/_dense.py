@@ -1,9 +1,10 @@
 """The linearisation as a dense matrix."""
 
 import jax.numpy as jnp
-from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array
 
+from ..._linalg._lu import LU
+from ..._linalg._tiny import apply
 from ..._problem._problem import Point, Problem
 from ._jacobian import Space
 from ._refined import Linearisation, RefinedSystem
@@ -15,20 +16,20 @@ class DenseSystem(RefinedSystem):
     linearisation: Linearisation
     rtol: Array
     matrix: Array
-    factors: tuple[Array, Array]
+    factors: LU
 
     def __init__(self, problem: Problem, point: Point, rtol: Array) -> None:
         self.linearisation, self.rtol = Linearisation.at(problem, point), rtol
         self.matrix = self.jacobian.matrix(0, adjoint=True)
         identity = jnp.eye(len(self.matrix), dtype=problem.dtype)
-        self.factors = lu_factor(self.matrix + self._regularisation() * identity)
+        self.factors = LU.of(self.matrix + self._regularisation() * identity)
 
     @staticmethod
     def applies(problem: Problem) -> bool:
         return Space(problem).dense
 
     def _product(self, vector: Array, transposed: bool) -> Array:
-        return vector @ self.matrix if transposed else self.matrix @ vector
+        return apply(self.matrix, vector, transposed)
 
     def _approximate(self, rhs: Array, transposed: bool, target: Array) -> Array:
-        return lu_solve(self.factors, rhs, trans=int(transposed))
+        return self.factors.solve_transposed(rhs) if transposed else self.factors.solve(rhs)

@@ -7,9 +7,8 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from ..._jax import _trees
 from ..._jax._loops import per_device
-from ..._problem._problem import Operator, Point, Problem
-from ...operators import Affine, Diagonal
-from ...operators._maps import DenseMap, LinearMap, ScalarMap, ZeroMap, matrix_map
+from ..._problem._problem import Point, Problem
+from ...operators._affine import jacobian_matrix
 from ._metric import project
 
 # Up to this many unknowns, a dense factorisation takes milliseconds.
@@ -43,14 +42,14 @@ class Jacobian:
     """K = Q' D + I - D, the derivative of the normal map z -> Q(P z) + z - P z.
 
     Q' is taken at `point`, and the projection's derivative D at `z`. Points are divided by
-    `scale`, the root of the weights, and forces are multiplied by it.
+    `scale`, the root of the weights, and values of Q are multiplied by it.
     """
 
     def __init__(self, problem: Problem, point: Point, z: Vector, weights: Vector) -> None:
         self.problem, self.point, self.space = problem, point, Space(problem)
         self.scale = jax.tree.map(jnp.sqrt, weights)
         pack, unpack = self.space.pack, self.space.unpack
-        self.force, self._operator = jax.linearize(
+        self.value, self._operator = jax.linearize(
             lambda w: pack(problem.operator(unpack(w))), per_device(pack(point))
         )
         _, self._projection = jax.linearize(
@@ -84,42 +83,12 @@ class Jacobian:
         return jax.vmap(self.tangent)(operator - identity) + (1 + shift) * identity
 
 
-def linearised(problem: Problem, point: Point) -> Problem:
-    """The problem with dense matrices for its callables, exact to first order at `point`."""
-
-    def tangent(operator: Operator, x: PyTree) -> Operator:
-        if isinstance(operator, Affine | Diagonal):
-            return operator
-        matrix = _block(operator, x)
-        offset = _trees.flatten(operator(x)) - matrix @ _trees.flatten(x)
-        return Affine(matrix, _trees.Layout.of(x).unflatten(offset))
-
-    def stored(linear: LinearMap, x: PyTree) -> LinearMap:
-        if isinstance(linear, ScalarMap | ZeroMap):
-            return linear
-        return matrix_map(_block(linear, x), _trees.Layout.of(x))
-
-    x, y, _ = point
-    parts = tangent(problem.f, x), tangent(problem.g, y), stored(problem.A, x), stored(problem.B, y)
-    return eqx.tree_at(lambda old: (old.f, old.g, old.A, old.B), problem, parts)
-
-
 def operator_matrix(problem: Problem, point: Point) -> Array:
     """Q' at `point`, on flattened points."""
-    f, g = _block(problem.f, point.x), _block(problem.g, point.y)
-    A, B = _block(problem.A, point.x), _block(problem.B, point.y)
+    f, g = jacobian_matrix(problem.f, point.x), jacobian_matrix(problem.g, point.y)
+    A, B = jacobian_matrix(problem.A, point.x), jacobian_matrix(problem.B, point.y)
 
     def zeros(rows: Array, columns: Array) -> Array:
         return jnp.zeros((len(rows), len(columns)), problem.dtype)
 
     return jnp.block([[f, zeros(f, g), -A.T], [zeros(g, f), g, -B.T], [A, B, zeros(A, A)]])
-
-
-def _block(function: Operator | LinearMap, x: PyTree) -> Array:
-    """The Jacobian of `function` at `x`, on flattened points."""
-    stored = function.matrix if isinstance(function, Affine) else function
-    if isinstance(stored, DenseMap):
-        return stored.matrix
-    layout, flat = _trees.Layout.of(x), per_device(_trees.flatten(x))
-    _, linear = jax.linearize(lambda flat: _trees.flatten(function(layout.unflatten(flat))), flat)
-    return jax.vmap(linear, out_axes=1)(per_device(jnp.eye(flat.size, dtype=flat.dtype)))

@@ -1,9 +1,7 @@
 """A diagonal metric in which the operator's Jacobian has rows of about unit length.
 
-Its `weights` are the inverse of its diagonal: `weights * force` is in the units of the point.
+Its `weights` are the inverse of its diagonal: `weights * Q` is in the units of the point.
 """
-
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -12,27 +10,24 @@ from jaxtyping import Array, PyTree
 
 from ..._jax import _trees
 from ..._jax._loops import fori_loop
-from ..._linalg._noise import noise
+from ..._linalg._noise import squared_rows
+from ..._problem._points import map_sets
 from ..._problem._problem import Operator, Point, Problem
 from ...operators import Diagonal
-from ...sets import AbstractSet, Product, Simplex
-from ...sets._product import map_factors
+from ...sets import AbstractSet, Simplex
 
 _SWEEPS = 4
-_PROBES = 8
-# Past this size the probes take turns, to save memory.
-_LARGEST_BATCHED = 20_000
 
 
 def equilibrate(problem: Problem, point: Point) -> Point:
     """The weights that suit `problem` near `point`, from products with its Jacobian alone."""
     x, y, lam = point
     x_weights = _inverse(_curvature(problem.f, x, problem.A.transpose(lam)))
-    lam_weights = _inverse(_squared_rows(problem.A, x_weights))
+    lam_weights = _inverse(squared_rows(problem.A, x_weights))
     # As in alternating directions, so that a slack takes the units of its row.
     y_metric = _trees.add(
         _curvature(problem.g, y, _trees.zeros_like(y)),
-        _squared_rows(problem.B.transpose, lam_weights),
+        squared_rows(problem.B.transpose, lam_weights),
     )
     return map_sets(_shared, problem, Point(x_weights, _inverse(y_metric), lam_weights))
 
@@ -46,12 +41,6 @@ def project(problem: Problem, point: Point, weights: Point) -> Point:
         return factor.project(x)
 
     return map_sets(nearest, problem, point, weights)
-
-
-def map_sets(function: Callable[..., PyTree], problem: Problem, *points: Point) -> Point:
-    """`function(factor, *parts)` for each set that X and Y are products of; the first `lam`."""
-    x, y = map_factors(function, Product((problem.X, problem.Y)), *(point[:2] for point in points))
-    return Point(x, y, points[0].lam)
 
 
 def _project_on_simplex(x: Array, weights: Array, total: Array) -> Array:
@@ -72,18 +61,20 @@ def _shared(factor: AbstractSet, weights: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.full_like(leaf, _typical(weights)), weights)
 
 
-def _curvature(operator: Operator, x: PyTree, pull: PyTree) -> PyTree:
+def _curvature(operator: Operator, x: PyTree, dual_term: PyTree) -> PyTree:
     """How fast each entry of `operator` changes, by Ruiz's iteration on its Jacobian."""
     if not _trees.size(x):
         return x
     value, jacobian = jax.linearize(operator, x)
-    # Where the operator is all but flat, its force should still move x by no more than its size.
-    reach = jnp.maximum(_trees.magnitude(x), 1)
-    floor = jax.tree.map(lambda own, other: (jnp.abs(own) + jnp.abs(other)) / reach, value, pull)
+    # Where the operator is all but flat, its value should still move x by no more than its size.
+    size = jnp.maximum(_trees.magnitude(x), 1)
+    floor = jax.tree.map(
+        lambda own, other: (jnp.abs(own) + jnp.abs(other)) / size, value, dual_term
+    )
 
     def sweep(_: Array, carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
         weights = _inverse(carry[0])
-        rows = _squared_rows(jacobian, weights)
+        rows = squared_rows(jacobian, weights)
         found = jax.tree.map(lambda row, weight: jnp.sqrt(row) / jnp.sqrt(weight), rows, weights)
         return jax.tree.map(jnp.maximum, found, floor), found
 
@@ -96,24 +87,6 @@ def _curvature(operator: Operator, x: PyTree, pull: PyTree) -> PyTree:
     return jax.tree.map(
         lambda own, low: jnp.where(own > 0, jnp.maximum(own, low), flat), found, floor
     )
-
-
-def _squared_rows(linear: Callable[[PyTree], PyTree], weights: PyTree) -> PyTree:
-    """For each row of a linear map, an estimate of `sum(weights * row**2)`."""
-    scale = jax.tree.map(jnp.sqrt, weights)
-
-    def squared_image(seed: Array) -> PyTree:
-        return jax.tree.map(jnp.square, linear(_trees.multiply(scale, noise(scale, seed))))
-
-    def add_probe(seed: Array, total: PyTree) -> PyTree:
-        return _trees.add(total, squared_image(seed))
-
-    if _trees.size(weights) <= _LARGEST_BATCHED:
-        squares = jax.vmap(squared_image)(jnp.arange(_PROBES, dtype=jnp.uint32))
-        return jax.tree.map(lambda leaf: jnp.mean(leaf, axis=0), squares)
-    nothing = _trees.zeros_like(jax.eval_shape(squared_image, jnp.uint32(0)))
-    total = fori_loop(jnp.uint32(0), jnp.uint32(_PROBES), add_probe, nothing)
-    return _trees.scale(1 / _PROBES, total)
 
 
 def _usable(metric: Array) -> Array:

@@ -4,7 +4,7 @@ The centre moves as in Solodov and Svaiter, "A hybrid projection-proximal point 
 J. Convex Anal. 6 (1999), which converges on any monotone problem that has a solution.
 """
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,27 +12,27 @@ from jaxtyping import Array
 
 from ..._jax import _trees
 from ..._jax._loops import after, when
+from ..._problem._points import interior_point
 from ..._problem._problem import Point, Problem
-from ..._problem._residual import Tolerance
 from ..._problem._results import RESULTS
-from .._method import AbstractMethod
+from .._method import AbstractWithTolerance
 from ._diagnosis import Evidence
-from ._interior import interior_point
 from ._jacobian import Space, Vector
 from ._metric import equilibrate
 from ._start import finite_start, opposing_normal
 from ._subproblem import Pair, Step, Subproblem
 
-_FIRST_SHIFT = 0.1
 _LARGEST_SHIFT = 1e10
-# A record is a force below this share of the last record.
-_RECORD = 0.7
-# Newton steps on one subproblem before it is made easier.
-_PATIENCE = 5
+# Recentre once the residual falls below this fraction of the best so far.
+_RECENTRE_BELOW = 0.7
+# The shift's factor after a subproblem that was solved at once (a range), solved, or not solved.
+_QUICK_DECREASE, _DECREASE, _INCREASE = (0.01, 0.2), 0.5, 5
 # The error that a subproblem may keep, relative to its terms.
 _RELATIVE_ERROR = 0.9
 # The metric follows a singular operator only this long, since convergence needs it to settle.
 _ADAPTIVE_STEPS = 200
+# Such an operator is taken this many roundings inside the sets.
+_MARGIN_ROUNDINGS = 16
 
 
 class State(NamedTuple):
@@ -43,7 +43,7 @@ class State(NamedTuple):
     shift: Array
     # How far inside the sets Q is taken: zero, until it has proved singular on their boundary.
     margin: Array
-    record: Vector
+    best_residual: Vector
     steps: Array
     # Newton steps since the subproblem last changed.
     attempts: Array
@@ -52,17 +52,25 @@ class State(NamedTuple):
     evidence: Evidence
 
 
-class ProximalNewton(AbstractMethod):
-    """Each step is one Newton step, after which the centre and the shift may change."""
+class ProximalNewton(AbstractWithTolerance):
+    """The sure method for any monotone problem, dense or matrix-free.
 
-    tolerance: Tolerance | None = None
+    Each step is one damped semismooth Newton step on a proximal subproblem, after which the
+    subproblem's centre and its regularisation may change.
 
-    @staticmethod
-    def applies(problem: Problem) -> bool:
-        return True
+    Attributes:
+        regularisation: the first weight of the proximal term, in equilibrated units.
+        patience: the Newton steps on one subproblem before it is made easier.
 
-    def with_tolerance(self, tolerance: Tolerance) -> "ProximalNewton":
-        return ProximalNewton(tolerance)
+    >>> import jaxsvi as svi
+    >>> found = svi.solve_vi(lambda x: x**3 - 8, svi.sets.Ball([0], 5), method=ProximalNewton())
+    >>> found.x.round(4).tolist()
+    [2.0]
+    """
+
+    regularisation: float = 0.1
+    patience: int = 5
+    _aim: ClassVar[float | None] = 1e-3
 
     def start(self, problem: Problem) -> Point:
         return interior_point(problem)
@@ -75,51 +83,52 @@ class ProximalNewton(AbstractMethod):
 
     def init(self, problem: Problem, point: Point) -> State:
         pack = Space(problem).pack
-        point, force = finite_start(problem, point)
-        normal = opposing_normal(problem, point, force)
+        point, value = finite_start(problem, point)
+        normal = opposing_normal(problem, point, value)
         w, zero = pack(point), jnp.zeros((), problem.dtype)
         return State(
             point=point,
             pair=Pair(w, pack(normal)),
             centre=w,
             weights=jax.tree.map(jnp.ones_like, w),
-            shift=zero + _FIRST_SHIFT,
+            shift=zero + self.regularisation,
             margin=zero,
-            record=pack(_trees.add(force, normal)),
+            best_residual=pack(_trees.add(value, normal)),
             steps=jnp.int32(0),
             attempts=jnp.int32(0),
             rescale=jnp.asarray(True),
             factorise=jnp.asarray(False),
-            evidence=Evidence.at_start(point, force),
+            evidence=Evidence.at_start(point, value),
         )
 
     def step(self, problem: Problem, state: State) -> State:
-        tolerance = self.tolerance or Tolerance.of(problem.dtype)
+        tolerance = self._tolerance_for(problem)
         proximal_term = state.centre, state.weights, state.shift
         centre, weights, shift = when(
-            state.rescale, lambda _: _rescaled(problem, state), proximal_term
+            state.rescale, lambda _: _rescaled(problem, state, self.regularisation), proximal_term
         )
         subproblem = Subproblem(problem, centre, weights, shift, state.margin)
         step = subproblem.newton_step(state.pair, state.factorise)
-        gain = subproblem.strength(step.trial.force) / subproblem.strength(state.record)
-        is_record = gain < _RECORD
-        centre, next_shift, attempts = _next_subproblem(subproblem, step, gain, state.attempts)
-        evidence = when(
-            ~is_record,
-            lambda evidence: evidence.updated(subproblem, state.pair, step, tolerance),
-            state.evidence._replace(idle=jnp.where(is_record, 0, state.evidence.idle)),
+        gain = subproblem.dual_norm(step.trial.residual) / subproblem.dual_norm(state.best_residual)
+        improved = gain < _RECENTRE_BELOW
+        centre, next_shift, attempts = _next_subproblem(
+            subproblem, step, gain, state.attempts, self.patience
         )
-        unnoticed = jnp.maximum(tolerance.atol / 10, jnp.finfo(problem.dtype).eps ** 2)
-        margin = jnp.where(step.met_nonfinite, unnoticed, state.margin)
+        evidence = when(
+            ~improved,
+            lambda evidence: evidence.updated(subproblem, state.pair, step, tolerance),
+            state.evidence._replace(idle=jnp.where(improved, 0, state.evidence.idle)),
+        )
+        margin = jnp.where(step.met_nonfinite, _MARGIN_ROUNDINGS * tolerance.eps, state.margin)
         steps = state.steps + 1
         return State(
-            point=after(evidence.reach, subproblem.point(step.trial.pair.w)),
+            point=after(evidence.expected_distance, subproblem.point(step.trial.pair.w)),
             pair=step.trial.pair,
             centre=centre,
             weights=weights,
             shift=next_shift,
             margin=margin,
-            record=_trees.where(is_record, step.trial.force, state.record),
+            best_residual=_trees.where(improved, step.trial.residual, state.best_residual),
             steps=steps,
             attempts=attempts,
             rescale=_is_rescaling_due(steps, troubled=(margin > 0) | (next_shift > shift)),
@@ -128,12 +137,12 @@ class ProximalNewton(AbstractMethod):
         )
 
 
-def _rescaled(problem: Problem, state: State) -> tuple[Vector, Vector, Array]:
+def _rescaled(problem: Problem, state: State, most: float) -> tuple[Vector, Vector, Array]:
     """New weights, with their centre and shift. A start near a solution needs little shift."""
     weights = Space(problem).pack(equilibrate(problem, state.point))
     subproblem = Subproblem(problem, state.centre, weights, state.shift, state.margin)
-    nearness = subproblem.strength(state.record) / subproblem.distance(state.pair.w)
-    first_shift = _bounded(jnp.fmin(nearness, _FIRST_SHIFT))
+    nearness = subproblem.dual_norm(state.best_residual) / subproblem.norm(state.pair.w)
+    first_shift = _bounded(jnp.fmin(nearness, most))
 
     def recentred(centre: Array, w: Array, old: Array, new: Array) -> Array:
         # Near a pole the weight collapses, and a distant centre would pull the entry back out.
@@ -149,26 +158,28 @@ def _is_rescaling_due(steps: Array, troubled: Array) -> Array:
 
 
 def _next_subproblem(
-    subproblem: Subproblem, step: Step, gain: Array, attempts: Array
+    subproblem: Subproblem, step: Step, gain: Array, attempts: Array, patience: int
 ) -> tuple[Vector, Array, Array]:
-    """The next centre, shift and attempts, after a step to `gain` times the record's force."""
-    (w, normal), force, error, length = step.trial
-    strength, offset = subproblem.strength(force), _trees.subtract(subproblem.centre, w)
-    size = subproblem.distance(w) + subproblem.strength(normal)
+    """The next centre, shift and attempts, after a step to `gain` times the best residual."""
+    (w, normal), residual, error, length = step.trial
+    norm, offset = subproblem.dual_norm(residual), _trees.subtract(subproblem.centre, w)
+    size = subproblem.norm(w) + subproblem.dual_norm(normal)
     rounding = 4 * jnp.finfo(error.dtype).eps * size
-    # Records need no other safeguard: if they never end, the force falls to zero.
-    trusted = (gain < _RECORD) | (error <= rounding)
+    # Recentring needs no other safeguard: if it never ends, the residual falls to zero.
+    trusted = (gain < _RECENTRE_BELOW) | (error <= rounding)
     # Otherwise the centre moves onto the hyperplane through w that parts it from every solution.
-    terms = jnp.maximum(strength, subproblem.shift * subproblem.distance(offset))
+    terms = jnp.maximum(norm, subproblem.shift * subproblem.norm(offset))
     separates = error < _RELATIVE_ERROR * terms
-    depth = jnp.where(separates, _trees.dot(force, offset) / strength**2, 0)
-    moved = _trees.add_scaled(subproblem.centre, -depth, _trees.multiply(subproblem.weights, force))
+    depth = jnp.where(separates, _trees.dot(residual, offset) / norm**2, 0)
+    moved = _trees.add_scaled(
+        subproblem.centre, -depth, _trees.multiply(subproblem.weights, residual)
+    )
 
     solved = trusted | separates
-    stuck = ~solved & ((attempts + 1 >= _PATIENCE) | (length == 0) | ~step.accurate)
-    bolder = solved & (length == 1) & step.accurate & (strength > 2 * rounding)
-    cut = jnp.where(attempts <= 1, jnp.clip(gain, 0.01, 0.2), 0.5)
-    shift = subproblem.shift * jnp.where(bolder, cut, jnp.where(stuck, 5, 1))
+    stuck = ~solved & ((attempts + 1 >= patience) | (length == 0) | ~step.accurate)
+    bolder = solved & (length == 1) & step.accurate & (norm > 2 * rounding)
+    cut = jnp.where(attempts <= 1, jnp.clip(gain, *_QUICK_DECREASE), _DECREASE)
+    shift = subproblem.shift * jnp.where(bolder, cut, jnp.where(stuck, _INCREASE, 1))
     attempts = jnp.where(solved | stuck, 0, attempts + 1)
     return _trees.where(trusted, w, moved), _bounded(shift), attempts
 

@@ -10,6 +10,7 @@ from jaxtyping import Array, PyTree
 
 from ..._jax import _trees
 from ..._jax._loops import while_loop
+from ..._problem._points import map_sets
 from ..._problem._problem import Point, Problem
 from ...sets import AbstractSet, Simplex
 from ...sets._product import all_factors
@@ -17,7 +18,7 @@ from .._system import AbstractSystem
 from .._uniqueness import is_unique
 from ._interior import retreat
 from ._jacobian import Jacobian, Space, Vector
-from ._metric import equilibrate, map_sets
+from ._metric import equilibrate
 
 # The least regularisation of K is the machine epsilon to this power.
 _REGULARISATION_EXPONENT = 0.8
@@ -71,7 +72,7 @@ class Linearisation(NamedTuple):
         jacobian, space = self.jacobian, self.jacobian.space
         move = space.unpack(_trees.multiply(jacobian.scale, step))
         z_move = _trees.multiply(jacobian.scale, _trees.subtract(step, jacobian.operator(step)))
-        values = _trees.multiply(self.weights, space.unpack(jacobian.force))
+        values = _trees.multiply(self.weights, space.unpack(jacobian.value))
         z_end = _trees.add(_trees.subtract(jacobian.point, values), space.unpack(z_move))
 
         def moved(factor: AbstractSet, z: PyTree, end: PyTree) -> PyTree:

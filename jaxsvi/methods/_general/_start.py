@@ -6,13 +6,13 @@ from jaxtyping import Array
 
 from ..._jax import _trees
 from ..._jax._loops import while_loop
+from ..._problem._points import has_callable, interior_point
 from ..._problem._problem import Point, Problem
-from ._interior import interior_point, may_be_singular
 
 
 def finite_start(problem: Problem, point: Point) -> tuple[Point, Point]:
     """The nearest point of the sets and Q there; or another point, if Q is not finite there."""
-    if not may_be_singular(problem):
+    if not has_callable(problem):
         point = problem.project(point)
         return point, problem.operator(point)
     inside = interior_point(problem)
@@ -31,9 +31,9 @@ def finite_start(problem: Problem, point: Point) -> tuple[Point, Point]:
     return while_loop(unfinished, attempt, (jnp.int32(0), point, point))[1:]
 
 
-def opposing_normal(problem: Problem, point: Point, force: Point) -> Point:
-    """The part of `-force` that the sets resist at `point`, from a very short projected step."""
-    ratio = jnp.maximum(_trees.magnitude(point[:2]), 1) / _trees.magnitude(force[:2])
+def opposing_normal(problem: Problem, point: Point, value: Point) -> Point:
+    """The part of `-value` that the sets resist at `point`, from a very short projected step."""
+    ratio = jnp.maximum(_trees.magnitude(point[:2]), 1) / _trees.magnitude(value[:2])
     length = jnp.finfo(problem.dtype).eps ** 0.5 * jnp.where(jnp.isfinite(ratio), ratio, 1)
-    pushed = _trees.add_scaled(point, -length, force)
+    pushed = _trees.add_scaled(point, -length, value)
     return _trees.scale(1 / length, _trees.subtract(pushed, problem.project(pushed)))

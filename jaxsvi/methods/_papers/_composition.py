@@ -5,7 +5,7 @@ from typing import NamedTuple
 from ..._jax import _trees
 from ..._jax._arrays import cast
 from ..._problem._problem import Point, Problem
-from ..._problem._residual import Residual, measure
+from ..._problem._residual import Estimate
 from .._method import AbstractMethod
 from ._cones import centre_of
 from ._corrector import Corrector
@@ -56,8 +56,8 @@ class AbstractComposition(AbstractMethod):
         # These methods may need very many steps, which a small problem can afford.
         return 100_000 if _trees.size(problem.zeros()) <= _SMALL_PROBLEM else 10_000
 
-    def estimate(self, problem: Problem, state: State) -> Residual | None:
-        """The predictor's residual, which spares a costly projection at every step."""
+    def estimate(self, problem: Problem, state: State) -> Estimate:
+        """On a curved set the predictor's residual, which spares a projection at every step."""
         if problem.X.separable and problem.Y.separable:
-            return None
-        return measure(problem, state.predictor, state.normals)
+            return Estimate.at(problem, state.point)
+        return Estimate.at(problem, state.predictor, state.normals)

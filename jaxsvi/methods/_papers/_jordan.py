@@ -7,12 +7,13 @@ projection of z, and its derivative is the dx with s∘dx = x∘dz.
 
 import abc
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._jax._loops import when
+from ..._linalg._lapack import spectral
 from ...sets._gram import gram
 from ...sets._semidefinite import decompose, diagonal, positive_part, symmetrise
 
@@ -114,7 +115,7 @@ class SemidefiniteAlgebra(AbstractAlgebra):
     def root_and_slope(self, z: Array, anchor: Array) -> tuple[Array, Slope]:
         z = symmetrise(z)
         # Singular values give the modulus without squaring, so its small eigenvalues survive.
-        _, moduli, basis = jnp.linalg.svd(jnp.vstack([z, 2 * anchor]), full_matrices=False)
+        _, moduli, basis = spectral(_thin_svd, jnp.vstack([z, 2 * anchor]))
         moduli = jnp.maximum(moduli, _margin(moduli))
         means = (moduli[:, None] + moduli[None, :]) / 2
         textbook = (basis @ z @ basis.T + jnp.diag(moduli)) / 2
@@ -139,6 +140,10 @@ class SemidefiniteAlgebra(AbstractAlgebra):
         error = slack / (4 * moduli[0])
         allowed = jnp.minimum(jnp.linalg.norm(x - previous) / 20, math.sqrt(info.eps) * moduli[-1])
         return when(~(error <= allowed), lambda _: self.root_and_slope(z, anchor)[0], x)
+
+
+def _thin_svd(matrix: Array) -> Sequence[Array]:
+    return jnp.linalg.svd(matrix, full_matrices=False)
 
 
 def _margin(sizes: Array) -> Array:

@@ -16,6 +16,7 @@ from jaxtyping import Array
 from ..._jax import _trees
 from ..._jax._loops import per_device, when, while_loop
 from ..._linalg._bicgstab import bicgstab
+from ..._linalg._lapack import spectral
 
 Function = Callable[[Array], Array]
 
@@ -123,5 +124,5 @@ def finite_part(slope: Array) -> Array:
 def _solve_linear(jacobian: Function, rhs: Array) -> Array:
     if rhs.size <= _LARGEST_DENSE:
         matrix = jax.vmap(jacobian, out_axes=1)(per_device(jnp.eye(rhs.size, dtype=rhs.dtype)))
-        return jnp.linalg.solve(matrix, rhs)
+        return spectral(jnp.linalg.solve, matrix, rhs)
     return bicgstab(jacobian, rhs, _KRYLOV_RTOL * jnp.linalg.norm(rhs), _KRYLOV_CYCLES)[0]

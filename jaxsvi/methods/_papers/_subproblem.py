@@ -1,5 +1,6 @@
 """The monotone problem in one block that a predictor, or a projection in the G-norm, solves."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from ..._jax import _trees
 from ..._jax._loops import after, per_device, when
 from ..._jax._traced import Traced
 from ..._jax._trees import Layout
+from ..._linalg._lapack import spectral
 from ..._linalg._noise import noise
 from ..._problem._problem import Operator
 from ...operators import Diagonal
@@ -142,9 +144,10 @@ def invert(operator: Operator, K: Metric, origin: PyTree, earlier: PyTree) -> Ar
     scales = jax.lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1))
     scaling = jnp.outer(scales, scales)
     matrix, cutoff = matrix * scaling, 10 * jnp.finfo(matrix.dtype).eps
-    inverse = jnp.linalg.inv(matrix)
+    inverse = spectral(jnp.linalg.inv, matrix)
     regular = cutoff * jnp.linalg.norm(matrix, 1) * jnp.linalg.norm(inverse, 1) < 1
-    return scaling * when(~regular, lambda _: jnp.linalg.pinv(matrix, rtol=cutoff), inverse)
+    pseudo_inverse = functools.partial(jnp.linalg.pinv, rtol=cutoff)
+    return scaling * when(~regular, lambda _: spectral(pseudo_inverse, matrix), inverse)
 
 
 def _fitting_weights(operator: Operator, K: Metric, domain: AbstractSet) -> PyTree | None:

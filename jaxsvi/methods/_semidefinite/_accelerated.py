@@ -5,7 +5,7 @@ from jaxtyping import Array
 
 from ..._linalg._anderson import Anderson
 from ..._problem._problem import Point, Problem
-from ..._problem._residual import Residual, measure
+from ..._problem._residual import Estimate
 from ._douglas_rachford import RELAXATION, AbstractDouglasRachford, Anchor, State
 from ._splitting import Splitting
 
@@ -19,10 +19,10 @@ class AcceleratedSplitting(AbstractDouglasRachford):
     def applies(problem: Problem) -> bool:
         return Splitting.applies(problem)
 
-    def estimate(self, problem: Problem, state: State) -> Residual:
+    def estimate(self, problem: Problem, state: State) -> Estimate:
         """The coupling's error alone: that of the second block is a multiple of it."""
         force = problem.operator(state.point)
-        return measure(problem, state.point, Point(-force.x, -force.y))
+        return Estimate.at(problem, state.point, Point(-force.x, -force.y))
 
     def _first_memory(self, origin: Array) -> Anderson:
         return Anderson.empty(_MEMORY, origin)

@@ -110,7 +110,7 @@ class SplittingSystem(_AbstractSensitivitySystem):
         self.derivative = spectrum.derivative()
         self.relative_residual = _trees.norm(splitting.gap(point, self.scale)) / _trees.norm(z)
         movable = jnp.less(*splitting.bounds())
-        self.strongly_monotone = ~_trees.some(
+        self.strongly_monotone = ~jnp.any(
             movable & movable.T & (splitting.weights + splitting.weights.T == 0)
         )
         operator_value = splitting.g(point.y) - splitting.B * point.lam

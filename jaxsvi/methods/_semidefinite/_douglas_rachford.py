@@ -5,7 +5,7 @@ from z, and costs one eigendecomposition. Subclasses propose better steps, and f
 """
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
@@ -44,6 +44,8 @@ class State(NamedTuple):
 
 
 class AbstractDouglasRachford(AbstractMethod):
+    _aim: ClassVar[float | None] = 1.0
+
     @abc.abstractmethod
     def _first_memory(self, origin: Array) -> Any: ...
 

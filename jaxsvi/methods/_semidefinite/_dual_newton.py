@@ -8,7 +8,7 @@ Newton's method is slow when C is far larger than b, as a covariance matrix may 
 inflated to the size of C, and a continuation shrinks it whenever the iterate is near its target.
 """
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -16,7 +16,7 @@ from jaxtyping import Array
 from ..._jax import _trees
 from ..._jax._loops import when
 from ..._problem._problem import Point, Problem
-from ..._problem._residual import Residual
+from ..._problem._residual import Estimate
 from ..._problem._results import RESULTS
 from ...operators import Diagonal
 from ...operators._maps import DiagonalMap
@@ -68,6 +68,8 @@ class State(NamedTuple):
 class DualNewton(AbstractMethod):
     """Each step costs one eigendecomposition, that of a full or of a shortened Newton step."""
 
+    _aim: ClassVar[float | None] = 1.0
+
     @staticmethod
     def applies(problem: Problem) -> bool:
         return isinstance(problem.A, DiagonalMap)
@@ -105,12 +107,10 @@ class DualNewton(AbstractMethod):
         accepted = excess <= rounding * len(b) * b[0]
         return State(dual, spectrum, problem.b, inflation, error, origin, move, accepted)
 
-    def estimate(self, problem: Problem, state: State) -> Residual:
+    def estimate(self, problem: Problem, state: State) -> Estimate:
         """The error of the diagonal, before `point` stretches it away."""
-        coupling, b = jnp.array([0, 0, 1], problem.dtype), state.b[0]
-        error = (state.error + state.inflation - 1) * b
-        rounded_at = state.spectrum.radius / 8
-        return Residual(coupling * error, coupling * b, coupling * rounded_at)
+        b, rounding = state.b[0], 4 * jnp.finfo(problem.dtype).eps * state.spectrum.radius
+        return Estimate((state.error + state.inflation - 1) * b, b, rounding)
 
     def diagnose(self, problem: Problem, state: State) -> RESULTS:
         return RESULTS.where(problem.b[0] < 0, RESULTS.infeasible, RESULTS.successful)

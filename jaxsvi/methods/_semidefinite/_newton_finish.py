@@ -13,7 +13,7 @@ from ..._jax import _trees
 from ..._jax._arrays import cast
 from ..._jax._loops import when
 from ..._problem._problem import Problem
-from ..._problem._residual import Residual
+from ..._problem._residual import Estimate
 from ..._problem._results import RESULTS
 from ._certificates import certify
 from ._douglas_rachford import AbstractDouglasRachford, Anchor, State
@@ -44,7 +44,7 @@ class NewtonSplitting(AbstractDouglasRachford):
     def step_limit(self, problem: Problem) -> int:
         return _MAX_STEPS
 
-    def estimate(self, problem: Problem, state: State) -> Residual:
+    def estimate(self, problem: Problem, state: State) -> Estimate:
         """The cone's block is exact, and the box's is the gap times the penalty."""
         splitting = Splitting(problem)
         x, y, lam = splitting.ordered(state.point)
@@ -54,9 +54,8 @@ class NewtonSplitting(AbstractDouglasRachford):
         )
         box_error = _trees.magnitude(jnp.where(splitting.free(y), stiffness * violation, 0))
         box_size = _trees.magnitude((splitting.g.offset, splitting.B * lam))
-        error = jnp.stack([0 * box_error, box_error, _trees.max_norm(violation)])
-        size = jnp.stack([box_size, box_size, _trees.magnitude(splitting.B * y)])
-        return Residual(error, size, 0 * size)
+        error = jnp.stack([box_error, _trees.max_norm(violation)])
+        return Estimate(error, jnp.stack([box_size, _trees.magnitude(splitting.B * y)]))
 
     def diagnose(self, problem: Problem, state: State) -> RESULTS:
         splitting = Splitting(problem)

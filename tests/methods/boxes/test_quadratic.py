@@ -5,7 +5,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxsvi import Problem, sets, solve
-from jaxsvi.methods._boxes._path import AffineOnBoxes
+from jaxsvi.methods._boxes._form import BoxForm
 from jaxsvi.operators import Affine, Diagonal
 
 from ...support import assert_trees_close
@@ -22,7 +22,7 @@ def test_two_blocks_with_matrices_that_are_not_symmetric():
 
     def solution(b):
         problem = Problem(f, X, g, Y, A, B, b)
-        assert AffineOnBoxes.applies(problem)
+        assert BoxForm.is_stored(problem)
         return solve(problem).point
 
     point, tangent = jax.jit(lambda b: jax.jvp(solution, (b,), (move,)))(A @ x + B @ y)
@@ -45,7 +45,7 @@ def test_a_second_block_with_an_operator_of_its_own_takes_two_steps():
 
 def test_large_sparse_problems_and_other_sets_are_left_to_other_paths():
     def applies(n, domain):
-        return AffineOnBoxes.applies(Problem(Affine(scipy.sparse.eye_array(n).tocoo()), domain(n)))
+        return BoxForm.is_stored(Problem(Affine(scipy.sparse.eye_array(n).tocoo()), domain(n)))
 
     assert applies(100, sets.Orthant)
     assert not applies(5000, sets.Orthant)

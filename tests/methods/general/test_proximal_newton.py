@@ -10,7 +10,7 @@ import scipy.special
 
 import jaxsvi as svi
 from jaxsvi import RESULTS, operators, sets
-from jaxsvi.methods._general._proximal_newton import ProximalNewton
+from jaxsvi.methods import ProximalNewton
 from tests.support import assert_gradient_matches_differences, assert_trees_close
 
 N, ROWS = 20, 6

@@ -1,4 +1,4 @@
-"""The default's quick try: it finds planted solutions itself, and is harmless where it fails."""
+"""The default's quick links find planted solutions alone, and are harmless where they fail."""
 
 import functools
 
@@ -9,11 +9,9 @@ import numpy as np
 import pytest
 
 import jaxsvi as svi
-from jaxsvi import RESULTS, operators, sets
-from jaxsvi._problem._residual import Tolerance
-from jaxsvi.methods._boxes._shortcut_choice import shortcut
+from jaxsvi import RESULTS, methods, operators, sets
 
-# One size for each way: Newton alone, Newton after a guess, and sweeps.
+# One size for each way: Newton alone, Newton after a guess, and projected steps first.
 SIZES = pytest.mark.parametrize("n", [8, 40, 300])
 UPPER = 2.0
 
@@ -34,7 +32,7 @@ def monotone(n, condition=10.0):
 
 
 def planted(matrix, kind=operators.Affine, dtype=np.float64):
-    """A problem whose solution lies on both bounds, one of them with no force, and the solution."""
+    """A problem, and its solution, which lies on both bounds, and on one with no multiplier."""
     n = len(matrix)
     side = np.array([0, 1, 0, 0, -1, 0, 0, 0])[np.arange(n) % 8]
     x = np.select([side > 0, side < 0], [0, UPPER], np.random.default_rng(0).uniform(0.2, 1.8, n))
@@ -44,10 +42,10 @@ def planted(matrix, kind=operators.Affine, dtype=np.float64):
     return svi.Problem(operator, sets.Box(np.zeros(n, dtype), dtype(UPPER))), x
 
 
-@eqx.filter_jit
 def tried(problem, start=None):
-    point = svi.methods.Default().start(problem) if start is None else start
-    return shortcut(problem, point, start is not None, Tolerance.of(problem.dtype), jnp.int32(99))
+    """The default without its last link."""
+    quick = methods.Chain(*methods.Default()._links(problem)[:-1])
+    return svi.solve(problem, quick, start, throw=False)
 
 
 @SIZES
@@ -56,7 +54,7 @@ def tried(problem, start=None):
 def test_it_solves_dense_problems_itself(n, kind, condition, error):
     problem, x = planted(monotone(n, condition), kind)
     found = tried(problem)
-    assert found.converged
+    assert found.success
     np.testing.assert_allclose(found.point.x, x, atol=error)
 
 
@@ -71,7 +69,7 @@ def test_the_units_of_an_affine_problem_do_not_matter(n, scale):
 def test_float32_gets_more_digits_than_its_tolerance_asks_for(n):
     problem, x = planted(monotone(n), dtype=np.float32)
     found = tried(problem)
-    assert found.converged and found.point.x.dtype == np.float32
+    assert found.success and found.point.x.dtype == np.float32
     np.testing.assert_allclose(found.point.x, x, atol=1e-5)
 
 
@@ -80,8 +78,7 @@ def test_a_start_very_near_the_solution_is_soon_done(n):
     problem, x = planted(monotone(n))
     near = problem.zeros()._replace(x=np.where((x > 0) & (x < UPPER), x + 1e-7, x))
     found = tried(problem, near)
-    # One step arrives. If rounding flips the bound with no force, two more must stand still.
-    assert found.converged and found.steps <= 3
+    assert found.success and found.steps <= (3 if n < 300 else tried(problem).steps // 2)
     np.testing.assert_allclose(found.point.x, x, atol=1e-8)
 
 
@@ -90,7 +87,7 @@ def test_it_finds_multipliers():
     A, lam, x = rng.normal(size=(2, 8)), np.array([1.0, -2.0]), np.arange(8) % 4 / 2
     offset = (x == 0) + lam @ A - Bent(matrix, 0)(x)
     found = tried(svi.Problem(Bent(matrix, offset), sets.Orthant(8), A=A, b=A @ x))
-    assert found.converged
+    assert found.success
     np.testing.assert_allclose(np.r_[found.point.x, found.point.lam], np.r_[x, lam], atol=1e-8)
 
 

@@ -1,0 +1,80 @@
+"""How small a residual must be."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ._problem import Problem
+from ._scaling import Scaling, equilibrate
+
+_DEFAULT_FLOAT64 = 1e-9
+_DEFAULT_FLOAT32 = 1e-5
+# How many roundings a term may suffer on its way into the residual.
+_ROUNDINGS = 32
+
+
+class Tolerance(eqx.Module):
+    """`atol` and `rtol`, in the precision in which the solve runs. It unpacks as those two."""
+
+    atol: Array
+    rtol: Array
+    # What an entry is measured against if its own terms vanish.
+    scaling: Scaling
+    # The default `atol` shrinks for an entry whose terms are small. A user's is taken at its word.
+    atol_is_default: bool = eqx.field(static=True)
+    # The machine epsilon of the data, which may be coarser than that of the solve.
+    data_eps: float = eqx.field(static=True)
+
+    @classmethod
+    def of(
+        cls, problem: Problem, atol: Any = None, rtol: Any = None, data_dtype: Any = None
+    ) -> "Tolerance":
+        data_dtype = problem.dtype if data_dtype is None else data_dtype
+        atol_array, rtol_array = (
+            jnp.asarray(n, problem.dtype) for n in with_defaults(data_dtype, atol, rtol)
+        )
+        eps = float(jnp.finfo(data_dtype).eps)
+        return cls(atol_array, rtol_array, equilibrate(problem), atol is None, eps)
+
+    def __iter__(self) -> Iterator[Array]:
+        return iter((self.atol, self.rtol))
+
+    @property
+    def eps(self) -> float:
+        return float(jnp.finfo(self.rtol.dtype).eps)
+
+    @property
+    def is_widened(self) -> bool:
+        """Whether the solve runs in float64 on data in float32."""
+        return self.eps < self.data_eps
+
+    @property
+    def rounding(self) -> Array:
+        """The relative error allowed in numbers that cancel."""
+        return jnp.minimum(self.rtol, _ROUNDINGS * self.eps)
+
+    @property
+    def working_share(self) -> Array:
+        """The share of this tolerance that float64's would be, if the solve is widened; else one.
+
+        The error in x is the residual times the condition number, so float32's would not do.
+        """
+        if not self.is_widened:
+            return jnp.ones_like(self.rtol)
+        share = _DEFAULT_FLOAT64 / jnp.maximum(self.atol, self.rtol)
+        return jnp.clip(share, _DEFAULT_FLOAT64 / _DEFAULT_FLOAT32, 1)
+
+
+def with_defaults(dtype: Any, atol: Any, rtol: Any) -> tuple[Any, Any]:
+    """The defaults of `dtype`, which never undo a tighter value given for the other one."""
+    default = _DEFAULT_FLOAT64 if dtype == jnp.float64 else _DEFAULT_FLOAT32
+
+    def settle(given: Any, other: Any) -> Any:
+        if given is None and other is not None:
+            return jnp.where((other > 0) & (other < default), other, default)
+        return default if given is None else given
+
+    return settle(atol, rtol), settle(rtol, atol)

@@ -1,0 +1,192 @@
+"""The compiled pieces of a solve: one for each link of the chain, and one for the answer."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._jax import _trees
+from .._jax._arrays import cast, fill
+from .._jax._batches import in_chunks, where_needed
+from .._jax._loops import per_device, scan
+from .._jax._meshes import sharded_by_compiler
+from .._jax._precision import from_words, in_float64, to_words
+from .._jax._trees import Layout
+from .._problem._problem import Point, Problem
+from .._problem._residual import natural_residual, residual_norm
+from .._problem._results import RESULTS
+from .._problem._solution import History, Solution
+from .._problem._stopping import errors
+from .._problem._tolerance import Tolerance
+from ..methods import AbstractMethod
+from ..methods._fit import fitting_links
+from ..methods._structures import structure_of
+from . import _faults
+from ._formulation import AbstractFormulation, Answer
+from ._implicit import differentiable
+from ._loop import Link, Progress, is_pending, run_link
+
+Result = TypeVar("Result")
+
+# In float32 alone, a success has an error of at most this many tolerances, relative to its size.
+_LARGEST_AMPLIFICATION = 100
+# The bounds of the relative tolerance of the derivative's linear solves: in roundings, and as is.
+_LINEAR_ROUNDINGS = 50
+_LOOSEST_LINEAR_RTOL = 1e-4
+
+
+class Settings(NamedTuple):
+    """`solve`'s arguments, checked."""
+
+    method: AbstractMethod
+    init: Point | None
+    atol: Any
+    rtol: Any
+    max_steps: Any
+    progress: Progress | None
+    # The data's dtype, and whether the solve runs in float64 although that is float32.
+    dtype: np.dtype
+    widened: bool
+
+    def tolerance(self, problem: Problem) -> Tolerance:
+        return Tolerance.of(problem, self.atol, self.rtol, self.dtype)
+
+
+class Stage(NamedTuple):
+    """Where a solve stands between two compiled pieces."""
+
+    # Its floats are carried as words, which a program without float64 does not round.
+    found: Solution
+    pending: Array
+    failed: Array
+    links: int
+
+
+def _compiled(function: Callable[..., Result]) -> Callable[..., Result]:
+    """`function(formulation, settings, ...)` under `jit`, and in the precision of the solve."""
+
+    @functools.wraps(function)
+    def run(formulation: AbstractFormulation, settings: Settings, *others: Any) -> Result:
+        if settings.widened:
+            return in_float64(function, formulation, settings, *others)
+        # Accelerators would otherwise round float32 products far above the tolerance.
+        with jax.default_matmul_precision("highest"):
+            return function(formulation, settings, *others)
+
+    return eqx.filter_jit(sharded_by_compiler(run))
+
+
+@_compiled
+def advance(
+    formulation: AbstractFormulation, settings: Settings, stage: Stage | None, index: int
+) -> Stage:
+    """Give link `index` its turn."""
+    problem = formulation.problem()
+    links, tolerance = fitting_links(settings.method, problem), settings.tolerance(problem)
+    method, is_last = links[index], index + 1 == len(links)
+    # The test of monotonicity waits for the first link that is no cheaper than it.
+    costly = (link._factorises or link is links[-1] for link in links)
+    tests_monotonicity = index == next(place for place, flag in enumerate(costly) if flag)
+
+    def run(data: tuple, found: Solution) -> Solution:
+        problem, method, tolerance, max_steps, warm = data
+        if index == 0 or tests_monotonicity:
+            found = _faults.with_faults(found, problem, tests_monotonicity)
+        if max_steps is None:
+            max_steps = found.steps + method.step_limit(problem) + (not is_last)
+        link = Link(method, is_last, max_steps, settings.progress)
+        return run_link(problem, link, tolerance, found, warm)
+
+    init = formulation.start() if settings.init is None else settings.init
+    data = problem, method, tolerance, settings.max_steps, stage is None and init is not None
+    if stage is None:
+        point = per_device(_starting_point(problem, method, init))
+        unknown = jnp.full((), jnp.inf, problem.dtype)
+        start = Solution(RESULTS.max_steps_reached, jnp.int32(0), unknown, *point)
+        found = in_chunks(lambda both, _: run(*both), method._matrix_bytes(problem), (data, start))
+    else:
+        found = from_words(stage.found)
+        found = where_needed(stage.pending, run, method._matrix_bytes(problem), data, found)
+    pending = is_pending(found, np.iinfo(np.int32).max if data[3] is None else data[3])
+    return Stage(_carried(found, settings), pending, ~found.success, len(links))
+
+
+@_compiled
+def verify(formulation: AbstractFormulation, settings: Settings, stage: Stage) -> Stage:
+    """In float32 alone, a small residual proves little. A Newton step estimates the error in x."""
+    problem, found = formulation.problem(), stage.found
+    tolerance, point = settings.tolerance(problem), found.point
+    system = structure_of(problem).system(problem, point, _linear_rtol(tolerance))
+    error = system.solve(per_device(natural_residual(problem, point)))[0]
+    allowed = jnp.maximum(*tolerance) * _trees.magnitude(point[:2]) + tolerance.atol * tolerance.eps
+    doubtful = found.success & ~(_trees.max_norm(error[:2]) <= _LARGEST_AMPLIFICATION * allowed)
+    result = RESULTS.where(doubtful, RESULTS.ill_conditioned, found.result)
+    found = Solution(result, found.steps, found.residual, *point)
+    return stage._replace(found=found, failed=~found.success)
+
+
+@_compiled
+def finish(
+    formulation: AbstractFormulation[Answer],
+    settings: Settings,
+    stage: Stage,
+    throw: bool,
+    raises: bool,
+) -> Answer:
+    """The answer, with its derivative. If `raises`, a failure is an error when it is used."""
+    problem, found = formulation.problem(), from_words(stage.found)
+    if raises:
+        found = _faults.raise_when_used(found, formulation, jax.lax.stop_gradient(problem))
+    rtol = _linear_rtol(settings.tolerance(jax.lax.stop_gradient(problem)))
+    point = differentiable(throw, problem, per_device(found.point), found.success, rtol)
+    return formulation.answer(problem, Solution(found.result, found.steps, found.residual, *point))
+
+
+@_compiled
+def examine(formulation: AbstractFormulation, settings: Settings, stage: Stage) -> _faults.Report:
+    """What an error says about a failed solve."""
+    problem, found = formulation.problem(), from_words(stage.found)
+    residual, excess, gap_excess = errors(problem, found.point, settings.tolerance(problem))
+    empty = _faults.has_empty_set(problem)
+    norm = _trees.max_norm(residual)
+    return _faults.Report(found.result, found.steps, norm, excess, gap_excess, empty)
+
+
+@_compiled
+def take_steps(formulation: AbstractFormulation, settings: Settings, steps: int) -> History:
+    problem = formulation.problem()
+    fitting_links(settings.method, problem)
+    method = settings.method.with_tolerance(settings.tolerance(problem))
+
+    def step(state: Any) -> tuple[Any, History]:
+        state = cast(method.step(problem, state), problem.dtype)
+        residual = residual_norm(problem, state.point)
+        return state, History(state.point, getattr(state, "predictor", None), residual)
+
+    start = method.init(problem, _starting_point(problem, method, settings.init))
+    return scan(step, cast(start, problem.dtype), steps)[1]
+
+
+def _starting_point(problem: Problem, method: AbstractMethod, init: Point | None) -> Point:
+    cold = method.start(problem)
+    if init is None:
+        return cast(cold, problem.dtype)
+    parts = [
+        default if given is None else fill(given, Layout.of(default), f"init.{name}", owner)
+        for given, default, name, owner in zip(init, cold, Point._fields, "XYb", strict=True)
+    ]
+    return cast(Point(*parts), problem.dtype)
+
+
+def _carried(found: Solution, settings: Settings) -> Solution:
+    return to_words(found) if settings.widened else found
+
+
+def _linear_rtol(tolerance: Tolerance) -> Array:
+    level = jnp.maximum(*tolerance) * tolerance.working_share
+    return jnp.clip(level, _LINEAR_ROUNDINGS * tolerance.eps, _LOOSEST_LINEAR_RTOL)

@@ -1,0 +1,163 @@
+"""Active-set Newton steps, guided by rounds of splitting.
+
+M. Hintermüller, K. Ito and K. Kunisch, The primal-dual active set strategy as a semismooth Newton
+method, SIAM J. Optim. 13 (2002) 865.
+"""
+
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..._jax import _trees
+from ..._jax._loops import when
+from ..._linalg._refinement import refine
+from ..._problem._points import has_callable, interior_point
+from ..._problem._problem import Point, Problem
+from .._method import AbstractWithTolerance
+from . import _splitting
+from ._form import BoxForm, Units, pack, unpack
+from ._kkt import condensed, condensed_regularisation
+from ._splitting import Guess
+
+_REFINEMENTS = 8
+# Refinement ends at this many roundings of the point's size.
+_ROUNDINGS = 16
+# Newton's steps go on for as long as each leaves at most this share of the least error so far.
+_FAST_RATE = 0.25
+# A callable that is sent this far beyond the size of its data needs a method with safeguards.
+_LARGEST_ERROR = 1e3
+# Up to this many unknowns and with no rows, a few more Newton steps cost less than a round.
+_LARGEST_UNGUIDED = 16
+# A row with a multiplier in a warm start stays active, even though its bound has moved.
+_STICKINESS = 100.0
+
+
+class State(NamedTuple):
+    """`point` is in the user's units, and all else in those of the form."""
+
+    point: Point
+    units: Units
+    # `None` for a callable, which is linearised at each step.
+    form: BoxForm | None
+    # Its entries lie on or beyond the bounds that are taken to be active.
+    trial: Array
+    guess: Guess
+    start: Point
+    error: Array
+    least_error: Array
+    newton_steps_left: Array
+    steps: Array
+
+
+class ActiveSet(AbstractWithTolerance):
+    """The quick method for dense problems on boxes. It has no safeguards, and may not converge.
+
+    A round of Douglas-Rachford splitting guesses the active bounds. Newton's steps then solve with
+    those as equations, and correct the guess. Either counts as a step, and takes one factorisation.
+    A callable is linearised at each step. A warm start begins with Newton's steps.
+
+    Attributes:
+        sweeps: the length of a round.
+        newton_steps: how many follow a round, before the next round if they are not converging.
+        patience: the steps after which it leaves the problem to the next link of a `Chain`.
+
+    >>> import jaxsvi as svi
+    >>> svi.solve_qp([[2, 0], [0, 2]], [-2, 4], lb=0, method=ActiveSet()).x.round(4).tolist()
+    [1.0, 0.0]
+    """
+
+    sweeps: int = 50
+    newton_steps: int = 2
+    patience: int = 15
+    _aim: ClassVar[float | None] = 1e-3
+
+    def start(self, problem: Problem) -> Point:
+        return interior_point(problem) if has_callable(problem) else problem.zeros()
+
+    def step_limit(self, problem: Problem) -> int:
+        return 200
+
+    def init(self, problem: Problem, point: Point) -> State:
+        units, inside = (
+            Units.of(problem, self._tolerance_for(problem).scaling),
+            problem.project(point),
+        )
+        form, w = BoxForm.of(problem, units, inside), pack(problem, point) / units.point
+        warm = _trees.magnitude(_trees.subtract(point, self.start(problem))) > 0
+        unguided = w.size <= _LARGEST_UNGUIDED and not len(form.rows)
+        x_value, y_value, _ = form.split(pack(problem, problem.operator(inside)) / units.value)
+        push = jnp.concatenate([x_value, _STICKINESS * y_value, jnp.zeros_like(y_value)])
+        unknown = jnp.full((), jnp.inf, w.dtype)
+        return State(
+            inside,
+            units,
+            None if has_callable(problem) else form,
+            trial=jnp.where(form.on_bound(w), w - push, w),
+            guess=Guess.at(form, w),
+            start=point,
+            error=jnp.zeros_like(unknown),
+            least_error=unknown,
+            newton_steps_left=jnp.where(warm | unguided, self.newton_steps, jnp.int32(0)),
+            steps=jnp.int32(0),
+        )
+
+    def step(self, problem: Problem, state: State) -> State:
+        units, guessing = state.units, state.newton_steps_left == 0
+        form = state.form or BoxForm.of(problem, units, state.point)
+        guess = when(
+            guessing, lambda last: _splitting.improve(form, last, self.sweeps), state.guess
+        )
+        trial = when(~guessing, lambda trial: _newton_step(form, trial), state.trial)
+        trial = jnp.where(guessing, guess.trial, trial)
+
+        # A callable may be defined nowhere but on its set.
+        w = form.complementary(jnp.where(jnp.isfinite(trial), trial, 0))
+        point = unpack(problem, w * units.point)
+        value = pack(problem, problem.operator(point)) / units.value
+        error = form.residual_norm(w, jnp.where(jnp.isfinite(trial), value, jnp.nan))
+        converging = error < _FAST_RATE * state.least_error
+        left = jnp.maximum(state.newton_steps_left - 1, converging)
+        return state._replace(
+            point=point,
+            trial=trial,
+            guess=guess,
+            error=error,
+            least_error=jnp.minimum(error, state.least_error),
+            newton_steps_left=jnp.where(guessing, self.newton_steps, left),
+            steps=state.steps + 1,
+        )
+
+    def _lacks(self, problem: Problem) -> str | None:
+        return BoxForm.lacks(problem)
+
+    def _gives_up(self, problem: Problem, state: State) -> Array:
+        largest = _LARGEST_ERROR if has_callable(problem) else jnp.inf
+        return (state.steps >= self.patience) | (state.error >= largest)
+
+    def _hand_over(self, problem: Problem, state: State) -> Point:
+        """The last guess shows the solution's scale, unless it came from a linearisation."""
+        if state.form is None:
+            return state.start
+        return unpack(problem, state.form.project(state.guess.trial) * state.units.point)
+
+    def _matrix_bytes(self, problem: Problem) -> int:
+        return BoxForm.bytes_for(problem)
+
+
+def _newton_step(form: BoxForm, trial: Array) -> Array:
+    """Solve with the active bounds as equations, and say which are active next."""
+    active, w = form.on_bound(trial), form.project(trial)
+    # The regularisation keeps a singular system solvable, and refinement undoes it.
+    solver = condensed(form, jnp.where(active, jnp.inf, condensed_regularisation(form)))
+    w, value, *_ = refine(
+        lambda value: jnp.where(active, 0, solver(jnp.where(active, 0, value))),
+        form.operator,
+        w,
+        _ROUNDINGS * jnp.finfo(w.dtype).eps * _trees.magnitude(w),
+        _REFINEMENTS,
+        lambda value: _trees.max_norm(jnp.where(active, 0, value)),
+    )
+    # An entry that is let go must not jump to its other bound.
+    half_width = (form.upper - form.lower) / 2
+    return w - jnp.where(active, jnp.clip(value, -half_width, half_width), 0)

@@ -1,0 +1,106 @@
+"""Projected steps on the normal map, with Anderson acceleration. They need only the operator."""
+
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..._jax import _trees
+from ..._linalg._anderson import Anderson
+from ..._problem._points import has_callable, interior_point
+from ..._problem._problem import Point, Problem
+from ..._problem._residual import Estimate
+from .._method import AbstractWithTolerance
+from ._form import Units, bounds, pack, unpack
+
+_MEMORY = 10
+# Progress is judged after each round of this many steps.
+_ROUND = 12
+# The factorisations of the next link cost about one step for this many unknowns.
+_UNKNOWNS_PER_STEP = 4
+# The factor by which the error must fall within that budget.
+_REDUCTION = 1e9
+# The length of the secant that sets the step length, relative to the point.
+_PROBE = 0.01
+
+
+class State(NamedTuple):
+    """`z` projects to `w`, where the operator has `value`. All three are in `units`."""
+
+    point: Point
+    start: Point
+    units: Units
+    z: Array
+    w: Array
+    value: Array
+    length: Array
+    anderson: Anderson
+    # The length of the move when the last round ended, and whether that round gained too little.
+    checkpoint: Array
+    slow: Array
+
+
+class ProjectedSteps(AbstractWithTolerance):
+    """A first link for a large, dense problem on boxes, in case it is well conditioned."""
+
+    _aim: ClassVar[float | None] = 1e-2
+    _factorises: ClassVar[bool] = False
+
+    def start(self, problem: Problem) -> Point:
+        return interior_point(problem) if has_callable(problem) else problem.zeros()
+
+    def step_limit(self, problem: Problem) -> int:
+        return 2 * _budget(problem)
+
+    def init(self, problem: Problem, point: Point) -> State:
+        units = Units.of(problem, self._tolerance_for(problem).scaling)
+        _, w, value = _evaluate(problem, units, pack(problem, point) / units.point)
+        direction = _residual(problem, units, w, value)
+        distance = _PROBE * (1 + _trees.norm(w)) / _trees.norm(direction)
+        _, probe, probed = _evaluate(problem, units, w - distance * direction)
+        length = _trees.norm(probe - w) / _trees.norm(probed - value)
+        anderson, unjudged = Anderson.empty(_MEMORY, w), jnp.full_like(length, jnp.inf)
+        return State(point, point, units, w, w, value, length, anderson, unjudged, jnp.array(False))
+
+    def step(self, problem: Problem, state: State) -> State:
+        move = state.w - state.z - state.length * state.value
+        z, anderson = state.anderson.extrapolate(state.z, move)
+        point, w, value = _evaluate(problem, state.units, z)
+        error, due = _trees.norm(move), state.anderson.filled % _ROUND == 0
+        needed = _REDUCTION ** (_ROUND / _budget(problem))
+        return state._replace(
+            point=point,
+            z=z,
+            w=w,
+            value=value,
+            anderson=anderson,
+            checkpoint=jnp.where(due, error, state.checkpoint),
+            slow=due & ~(state.checkpoint > needed * error),
+        )
+
+    def estimate(self, problem: Problem, state: State) -> Estimate:
+        error = _residual(problem, state.units, state.w, state.value) * state.units.value
+        return Estimate(_trees.max_norm(error), _trees.magnitude(state.units.value))
+
+    def _gives_up(self, problem: Problem, state: State) -> Array:
+        return state.slow
+
+    def _hand_over(self, problem: Problem, state: State) -> Point:
+        return state.start
+
+
+def _budget(problem: Problem) -> int:
+    return _trees.size(problem.zeros()) // _UNKNOWNS_PER_STEP
+
+
+def _evaluate(problem: Problem, units: Units, z: Array) -> tuple[Point, Array, Array]:
+    """The projection of `z`, as a point and in `units`, and the operator there."""
+    # A callable may be defined nowhere but on its set.
+    point = problem.project(unpack(problem, jnp.where(jnp.isfinite(z), z, 0) * units.point))
+    value = pack(problem, problem.operator(point))
+    return point, pack(problem, point) / units.point, value / units.value
+
+
+def _residual(problem: Problem, units: Units, w: Array, value: Array) -> Array:
+    lower, upper = bounds(problem)
+    return jnp.clip(value, w - upper / units.point, w - lower / units.point)

@@ -1,0 +1,204 @@
+"""Every high-level function finds a planted solution, however the problem is distorted.
+
+The vector problems are made of small integers and powers of two, so float32 holds them exactly.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxsvi as svi
+from jaxsvi import operators, sets
+
+N, SEEDS, LARGE = 8, range(16), 2.0**20
+DISTORTIONS = ["none", "rescaled", "tiny", "huge", "penalty", "offset", "ill-conditioned"]
+DISTORTED = pytest.mark.parametrize("distortion", DISTORTIONS)
+PRECISIONS = pytest.mark.parametrize("dtype", [np.float32, np.float64])
+
+
+class Planted(NamedTuple):
+    """`M x + q` on `x >= lb`, with `G x <= h` and `A x = b`. `x * units` has entries near one."""
+
+    M: np.ndarray
+    q: np.ndarray
+    G: np.ndarray
+    h: np.ndarray
+    A: np.ndarray
+    b: np.ndarray
+    lb: np.ndarray
+    x: np.ndarray
+    units: np.ndarray
+
+
+def powers(rng, distortion, count):
+    """The units of `count` variables or rows."""
+    if distortion == "rescaled":
+        return 2.0 ** rng.integers(-20, 21, count)
+    return np.full(count, {"tiny": LARGE, "huge": 1 / LARGE}.get(distortion, 1.0))
+
+
+def plant(seed, distortion, symmetric=False, rows=True, orthant=False):
+    rng = np.random.default_rng(seed)
+    L, K = rng.integers(-1, 2, (N, 3)), rng.integers(-1, 2, (N, N))
+    M = L @ L.T * (LARGE if distortion == "ill-conditioned" else 1) + np.eye(N)
+    # The first and the last half of the entries are those of two players.
+    across = np.triu(K) * (np.arange(N)[:, None] // 4 != np.arange(N) // 4)
+    M += 0 if symmetric else across - across.T
+    free = np.arange(N) % 4 > 0
+    lb = np.full(N, 2.0**14 * (distortion == "offset"))
+    x, lb = lb + free, lb * (~free | (not orthant)) * (not orthant)
+    x = np.where(free | (not orthant), x, 0)
+    # The rows are independent on the free entries. The first two of G are active.
+    G = rng.integers(-2, 3, (5, N)) * rows
+    G[:3, 1:4] = rows * np.eye(3)
+    duals, bound_duals = rng.integers(1, 4, 3), ~free * rng.integers(1, 4, N)
+    bound_duals[0] *= LARGE if distortion == "penalty" else 1
+    q = bound_duals - M @ x - duals @ G[:3]
+    h = G @ x + [0, 0, 0, 1, 2]
+    units, row_units = powers(rng, distortion, N), powers(rng, distortion, 5)
+    G, h, order = row_units[:, None] * G * units, row_units * h, [0, 1, 3, 4]
+    data = units[:, None] * M * units, units * q, G[order], h[order], G[2:3], h[2:3]
+    return Planted(*data, lb / units, x / units, units)
+
+
+def bent(p):
+    """A monotone operator that agrees with the affine one at the solution alone."""
+    return lambda x: p.M @ x + p.q + p.units * jnp.arctan(p.units * (x - p.x))
+
+
+def quadratic_program(p):
+    return svi.solve_qp(*p[:7], throw=False)
+
+
+def by_interior_point(p):
+    return svi.solve_qp(*p[:7], method=svi.methods.InteriorPoint(), throw=False)
+
+
+def complementarity(p):
+    return svi.solve_lcp(p.M, p.q, throw=False)
+
+
+def variational_inequality(p):
+    return svi.solve_vi(bent(p), sets.Box(p.lb, jnp.inf), *p[2:6], throw=False)
+
+
+def by_proximal_newton(p):
+    box, method = sets.Box(p.lb, jnp.inf), svi.methods.ProximalNewton()
+    return svi.solve_vi(operators.Affine(p.M, p.q), box, *p[2:6], method=method, throw=False)
+
+
+def game(p):
+    def cost(own, xs):
+        x = jnp.concatenate(xs)
+        return x[own] @ (p.M[own] @ x - p.M[own, own] @ x[own] / 2 + p.q[own])
+
+    players = slice(4), slice(4, N)
+    strategies = [sets.Box(p.lb[own], jnp.inf) for own in players]
+    costs = [functools.partial(cost, own) for own in players]
+    return svi.nash(costs, strategies, *p[2:6], throw=False)
+
+
+def market(p):
+    """The prices of supply and demand cancel in part against the cost of transport."""
+    unit = p.units.min()
+
+    def transport(x):
+        x_star = p.x.reshape(2, 4)
+        prices = x_star.sum(1, keepdims=True) + x_star.sum(0, keepdims=True)
+        return bent(p)(x.ravel()).reshape(2, 4) - unit**2 * prices
+
+    rising, falling = (lambda supply: unit**2 * supply), (lambda demand: -(unit**2) * demand)
+    return svi.spatial_price(rising, falling, transport, (2, 4), throw=False)
+
+
+ON_ORTHANT = {"rows": False, "orthant": True}
+MODELS = {
+    quadratic_program: {"symmetric": True},
+    by_interior_point: {"symmetric": True},
+    complementarity: ON_ORTHANT,
+    variational_inequality: {},
+    by_proximal_newton: {},
+    game: {},
+    market: ON_ORTHANT,
+}
+
+
+@functools.cache
+def batched(model):
+    return jax.jit(jax.vmap(model))
+
+
+def solve_all(model, problems, dtype):
+    batch = jax.tree.map(lambda *parts: np.stack(parts), *problems)
+    with jax.enable_x64(dtype == np.float64):
+        found = batched(model)(jax.tree.map(lambda part: part.astype(dtype), batch))
+    x = np.concatenate(found.x, axis=1) if isinstance(found.x, list) else np.asarray(found.x)
+    assert x.dtype == dtype
+    assert found.success.all(), str(found).splitlines()[0]
+    return batch, x.reshape(batch.x.shape)
+
+
+@DISTORTED
+@PRECISIONS
+@pytest.mark.parametrize("model", MODELS)
+def test_a_planted_vector_is_found(model, dtype, distortion):
+    problems = [plant(seed, distortion, **MODELS[model]) for seed in SEEDS]
+    planted, x = solve_all(model, problems, dtype)
+    assert all((part == part.astype(np.float32)).all() for part in planted)
+    np.testing.assert_allclose(x * planted.units, planted.x * planted.units, 2e-7, 1e-5)
+
+
+class PlantedMatrix(NamedTuple):
+    C: np.ndarray
+    weights: np.ndarray
+    x: np.ndarray
+    units: np.ndarray
+
+
+def plant_matrix(seed, distortion, correlation):
+    """The nearest matrix has rank five, and the weighted move to it lies in its null space."""
+    rng = np.random.default_rng(seed)
+    V = rng.normal(size=(N, 5)) * np.geomspace(1, 3e-4 if distortion == "ill-conditioned" else 1, 5)
+    V /= np.linalg.norm(V, axis=1, keepdims=True)
+    W = np.linalg.svd(V)[0][:, 5:] * rng.uniform(0.3, 1, 3)
+    weights = np.ones((N, N))
+    weights[0, 1] = weights[1, 0] = LARGE if distortion == "penalty" else 1
+    x, C, units = V @ V.T, V @ V.T - W @ W.T / weights, np.ones(N)
+    if correlation:
+        C += np.diag(rng.normal(size=N)) * (LARGE if distortion == "offset" else 1)
+        weights *= powers(rng, distortion, 1)
+    else:
+        units = powers(rng, distortion, N)
+    units = np.outer(units, units)
+    return PlantedMatrix(C / units, weights * units**2, x / units, units)
+
+
+def semidefinite(p):
+    return svi.nearest_psd(p.C, weights=p.weights, throw=False)
+
+
+def weighted_correlation(p):
+    return svi.nearest_correlation(p.C, weights=p.weights, throw=False)
+
+
+def correlation(p):
+    return svi.nearest_correlation(p.C, throw=False)
+
+
+@PRECISIONS
+@pytest.mark.parametrize(
+    ("model", "distortion"),
+    [
+        *((semidefinite, name) for name in DISTORTIONS if name != "offset"),
+        *((weighted_correlation, name) for name in DISTORTIONS),
+        *((correlation, name) for name in ("none", "offset", "ill-conditioned")),
+    ],
+)
+def test_a_planted_matrix_is_found(model, distortion, dtype):
+    problems = [plant_matrix(seed, distortion, model is not semidefinite) for seed in SEEDS]
+    planted, x = solve_all(model, problems, dtype)
+    np.testing.assert_allclose(x * planted.units, planted.x * planted.units, 0, 1e-5)

@@ -1,0 +1,56 @@
+"""What was written against version 0.1, or stored with it, still works."""
+
+import io
+import json
+import pickle
+from pathlib import Path
+
+import jax
+import pytest
+
+import jaxsvi as svi
+
+from .signatures import public_names
+
+RELEASED = json.loads(Path(__file__).with_name("signatures.json").read_text())
+TODAY = dict(public_names())
+
+
+def positional(parameters):
+    return [parameter for parameter in parameters if parameter.startswith("POSITIONAL")]
+
+
+@pytest.mark.parametrize("name", RELEASED)
+def test_every_released_call_is_still_valid(name):
+    for member, old in RELEASED[name].items():
+        new = TODAY[name][member]
+        if old is not None:
+            assert positional(new)[: len(positional(old))] == positional(old), member
+            assert set(old) <= set(new), member
+            added = set(new) - set(old)
+            assert all("=" in entry or entry.startswith("VAR") for entry in added), member
+
+
+@pytest.mark.parametrize(
+    ("module", "name"),
+    [
+        ("_solution", "Solution"),
+        ("_solution", "History"),
+        ("_results", "RESULTS"),
+        ("_problem", "Point"),
+        ("problems._quadratic", "QPSolution"),
+        ("problems._matrices", "NearestMatrix"),
+        ("problems._variational", "Equilibrium"),
+        ("problems._markets", "MarketEquilibrium"),
+    ],
+)
+def test_a_pickle_finds_its_class_where_it_was(module, name):
+    found = pickle.Unpickler(io.BytesIO()).find_class(f"jaxsvi.{module}", name)
+    assert found is getattr(svi, name)
+
+
+def test_the_results_keep_their_codes():
+    names = ["successful", "max_steps_reached", "infeasible"]
+    names += ["unbounded", "nonfinite", "not_monotone"]
+    codes = [jax.tree.leaves(getattr(svi.RESULTS, name))[0] for name in names]
+    assert codes == list(range(6))
