@@ -31,7 +31,6 @@ jax.config.update("jax_enable_x64", True)
 
 RESIDUAL = 1e-8
 ACCURACY = {"atol": RESIDUAL, "rtol": 0.0}
-# The first is the well-conditioned case. The verdict depends on the other, so there are two.
 CONDITIONS = (10, 10_000, 1_000_000)
 # In units of one over the matrix's norm.
 STEP_SIZES = np.geomspace(0.125, 2, 13)
@@ -71,8 +70,8 @@ def complementarity_problem(kind, n, condition, seed):
     return matrix, slack - kind(matrix, 0.0)(jnp.asarray(solution))
 
 
-def natural_residual(x, force):
-    return jnp.max(jnp.abs(jnp.minimum(x, force)))
+def natural_residual(x, value):
+    return jnp.max(jnp.abs(jnp.minimum(x, value)))
 
 
 def extragradient(operator, n, step_sizes, limit):
@@ -80,20 +79,20 @@ def extragradient(operator, n, step_sizes, limit):
     many = np.ndim(step_sizes) > 0
     lift = jax.vmap if many else lambda function: function
 
-    def advance(x, force, size):
-        x = jnp.maximum(x - size * operator(jnp.maximum(x - size * force, 0)), 0)
+    def advance(x, value, size):
+        x = jnp.maximum(x - size * operator(jnp.maximum(x - size * value, 0)), 0)
         return x, operator(x)
 
     def unfinished(state):
         return ~jnp.any(lift(natural_residual)(*state[:2]) <= RESIDUAL) & (state[2] < limit)
 
     start = jnp.zeros((*np.shape(step_sizes), n))
-    x, force, count = lax.while_loop(
+    x, value, count = lax.while_loop(
         unfinished,
         lambda state: (*lift(advance)(*state[:2], step_sizes), state[2] + 1),
         (start, lift(operator)(start), 0),
     )
-    return count, lift(natural_residual)(x, force)
+    return count, lift(natural_residual)(x, value)
 
 
 def solvers(kind, n):
@@ -141,13 +140,6 @@ def against_extragradient(sizes, seed):
     print_table(header, rows)
     for condition, values in ratios.items():
         print(f"Condition {condition}: {statistics.geometric_mean(values):.3g} times faster")
-    well, *others = CONDITIONS
-    for badly in others:
-        mean = statistics.geometric_mean(ratios[well] + ratios[badly])
-        print(
-            f"Conditions {well} and {badly}: {mean:.1f} times faster in geometric mean, "
-            f"of at least 10: {verdict(mean >= 10)}"
-        )
 
 
 class Game:

@@ -14,9 +14,9 @@ jax.config.update("jax_enable_x64", True)
 N, STEPS, FLOOR = 100, 120, 1e-12
 
 U = np.random.default_rng(0).random((N, N))
-pull = operators.Diagonal(1.0, 0.5 - (U + U.T) / 2)
+towards_C = operators.Diagonal(1.0, 0.5 - (U + U.T) / 2)
 box = sets.Box(np.where(np.eye(N), 1, -0.1), np.where(np.eye(N), 1, 0.1))
-problem = svi.Problem(pull, sets.PSDCone(N), pull, box, A=1, B=-1)
+problem = svi.Problem(towards_C, sets.PSDCone(N), towards_C, box, A=1, B=-1)
 
 figure, axes = plt.subplots(figsize=(7, 2.8), layout="constrained")
 for method in (methods.Default(), methods.ProximalADM(), methods.Descent(), methods.He()):

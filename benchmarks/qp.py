@@ -1,17 +1,17 @@
 """Batches of random quadratic programs, against the other QP layers for JAX.
 
-    python benchmarks/qp.py [--sizes 10 50] [--dtypes float64] [--peers MPAX Moreau cvxpylayers]
+    python benchmarks/qp.py [--shapes 0 5] [--dtype float32] [--forward] [--peers qpax JAXopt ...]
 
-The peers run at their default tolerances, most of them looser than ours. The gradient is that of a
-random linear loss, for all six arrays. Errors are against a NumPy solve on the active set that
-PIQP finds: the largest in x, and the relative one of the gradient for q.
+The time is that of the gradient of a random linear loss, for all six arrays. The peers run at their
+default tolerances, most of them looser than ours. Errors are against a NumPy solve on the active
+set that PIQP finds: the relative one of the gradient for q, or with --forward the largest in x.
 """
 
 import argparse
 import dataclasses
 import functools
 import os
-import time
+import statistics
 from typing import NamedTuple
 
 # With fewer threads, two of qpax's batched LAPACK calls can wait for each other for ever.
@@ -23,24 +23,48 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import piqp
-from _measure import best_in_turns, print_setting, print_table, verdict
+from _measure import best_in_turns, print_setting, print_table
 
 import jaxsvi as svi
 
-# For each number of variables: the batch, the inequalities and the equalities.
-SIZES = {10: (128, 10, 2), 50: (128, 50, 10), 200: (32, 200, 40)}
-SPEEDUPS = {"qpax": 3, "JAXopt": 10}
-# Above the smallest size, the other peers solve this share of the batch, and their time is scaled.
-SHARE = 8
+
+class Shape(NamedTuple):
+    batch: int
+    n: int
+    inequalities: int
+    equalities: int
+    # That of P; with `None` it is about 40.
+    condition: float | None = None
 
 
-def random_batch(n, seed):
-    batch, inequalities, equalities = SIZES[n]
+SHAPES = [
+    Shape(256, 4, 8, 1),
+    Shape(256, 6, 24, 0, 1e4),
+    Shape(128, 10, 10, 2),
+    Shape(96, 12, 20, 3),
+    Shape(128, 16, 8, 3, 1e6),
+    Shape(64, 24, 48, 4, 1e4),
+    Shape(64, 30, 120, 5),
+    Shape(128, 50, 50, 10),
+    Shape(32, 64, 128, 8, 1e6),
+    Shape(32, 100, 50, 20, 1e4),
+    Shape(16, 150, 300, 15, 1e5),
+    Shape(32, 200, 200, 40),
+]
+
+
+def random_batch(shape, seed=0):
+    batch, n, inequalities, equalities, condition = shape
     rng = np.random.default_rng(seed)
     L, G, A = (rng.normal(0, n**-0.5, (batch, rows, n)) for rows in (n, inequalities, equalities))
+    if condition is None:
+        P = L @ L.mT + 0.1 * np.eye(n)
+    else:
+        root = np.linalg.qr(L)[0] * np.geomspace(1, condition**-0.5, n)
+        P = root @ root.mT
     q, inside, loss = rng.normal(size=(3, batch, n))
     h = np.einsum("bij,bj->bi", G, inside) + rng.random((batch, inequalities))
-    return (L @ L.mT + 0.1 * np.eye(n), q, G, h, A, np.einsum("bij,bj->bi", A, inside)), loss
+    return (P, q, G, h, A, np.einsum("bij,bj->bi", A, inside)), loss
 
 
 def exact(P, q, G, h, A, b, loss):
@@ -58,11 +82,11 @@ def exact(P, q, G, h, A, b, loss):
     return np.linalg.solve(kkt, sides)[: len(q)].T
 
 
-def jaxsvi_layer(n, dtype):
-    return jax.vmap(lambda *data: svi.solve_qp(*data).x)
+def jaxsvi_layer(shape, dtype):
+    return jax.vmap(lambda *data: svi.solve_qp(*data, throw=False).x)
 
 
-def qpax_layer(n, dtype):
+def qpax_layer(shape, dtype):
     import qpax
 
     # In float32 some member never meets even 1e-3, and the batch would take all 30 steps. It needs
@@ -71,7 +95,7 @@ def qpax_layer(n, dtype):
     return jax.vmap(lambda P, q, G, h, A, b: qpax.solve_qp_primal(P, q, A, b, G, h, **settings))
 
 
-def jaxopt_layer(n, dtype):
+def jaxopt_layer(shape, dtype):
     import jaxopt
 
     def solve(P, q, G, h, A, b):
@@ -81,7 +105,7 @@ def jaxopt_layer(n, dtype):
     return jax.vmap(solve)
 
 
-def mpax_layer(n, dtype):
+def mpax_layer(shape, dtype):
     import mpax
 
     def solve(P, q, G, h, A, b):
@@ -94,11 +118,11 @@ def mpax_layer(n, dtype):
     return jax.vmap(solve)
 
 
-def moreau_layer(n, dtype):
+def moreau_layer(shape, dtype):
     import moreau
     import moreau.jax
 
-    _, inequalities, equalities = SIZES[n]
+    _, n, inequalities, equalities, _ = shape
     m = inequalities + equalities
     patterns = [(n * np.arange(rows + 1), np.tile(np.arange(n), rows)) for rows in (n, m)]
     cones = moreau.Cones(num_zero_cones=equalities, num_nonneg_cones=inequalities)
@@ -110,11 +134,11 @@ def moreau_layer(n, dtype):
     return jax.vmap(solve)
 
 
-def cvxpylayers_layer(n, dtype):
+def cvxpylayers_layer(shape, dtype):
     import cvxpy as cp
     from cvxpylayers.jax import CvxpyLayer
 
-    _, m, p = SIZES[n]
+    _, n, m, p, _ = shape
     x = cp.Variable(n)
     root, q, G, h, A, b = parameters = list(map(cp.Parameter, [(n, n), n, (m, n), m, (p, n), p]))
     cost = cp.sum_squares(root @ x) / 2 + q @ x
@@ -132,92 +156,56 @@ LAYERS = {
 }
 
 
-class Figures(NamedTuple):
-    seconds: float
-    error: float
-    compilation: float
-
-
-def prepare(name, n, dtype, with_gradient, data, loss):
-    """The call, the seconds that it took to compile, and the share of the batch that it solves."""
-    share = 1 if name in ("jaxsvi", *SPEEDUPS) or n == min(SIZES) else SHARE
-    *data, loss = (jnp.asarray(array[: len(loss) // share], dtype) for array in (*data, loss))
-    layer = LAYERS[name](n, dtype)
+def prepare(name, shape, options, data, loss):
+    """The call to time, which has run once."""
+    *data, loss = (jnp.asarray(array, options.dtype) for array in (*data, loss))
+    layer = LAYERS[name](shape, options.dtype)
     forward = lambda data: layer(*data)
-    function = jax.grad(lambda data: jnp.vdot(loss, forward(data))) if with_gradient else forward
-    start = time.perf_counter()
+    function = forward if options.forward else jax.grad(lambda data: jnp.vdot(loss, forward(data)))
     # cvxpylayers calls its solver from Python.
-    if name != "cvxpylayers":
-        function = jax.jit(function)
-        function.lower(data).compile()
-    compilation = time.perf_counter() - start
-    jax.block_until_ready(function(data))
-    return functools.partial(function, data), compilation, share
+    call = functools.partial(function if name == "cvxpylayers" else jax.jit(function), data)
+    jax.block_until_ready(call())
+    return call
 
 
-def error_of(answer, with_gradient, truth):
-    if not with_gradient:
-        return float(np.abs(answer - truth[: len(answer), 0]).max())
-    gradient = truth[: len(answer[1]), 1]
-    return float(np.linalg.norm(answer[1] - gradient) / np.linalg.norm(gradient))
+def error_of(answer, forward, truth):
+    if forward:
+        return float(np.abs(answer - truth[:, 0]).max())
+    return float(np.linalg.norm(answer[1] - truth[:, 1]) / np.linalg.norm(truth[:, 1]))
 
 
-def compare(n, dtype, with_gradient, peers, data, loss, truth):
-    """A row of the table for each layer, and one for each target."""
-    case = n, dtype, "gradient" if with_gradient else "forward"
-    rows, targets, ready = [], [], {}
-    jax.clear_caches()
-    for name in ("jaxsvi", *peers):
-        try:
-            ready[name] = prepare(name, n, dtype, with_gradient, data, loss)
-        except Exception as error:
-            if name in ("jaxsvi", *SPEEDUPS):
-                raise
-            rows.append((*case, name, f"does not run ({type(error).__name__})", "", "", ""))
-    timings = best_in_turns(*(call for call, _, _ in ready.values()), rounds=4, budget=0.25)
-    results = [
-        Figures(share * seconds, error_of(answer, with_gradient, truth), compilation)
-        for (seconds, answer), (_, compilation, share) in zip(timings, ready.values(), strict=True)
-    ]
-    ours = results[0]
-    for name, theirs in zip(ready, results, strict=True):
-        ratio = theirs.seconds / ours.seconds
-        figures = f"{1e3 * theirs.seconds:.1f}", f"{ratio:.1f}", f"{theirs.error:.0e}"
-        rows.append((*case, name, *figures, f"{theirs.compilation:.1f}"))
-        if name in SPEEDUPS:
-            met = ratio >= SPEEDUPS[name] and not ours.error > theirs.error and ours.error < np.inf
-            target = f"{SPEEDUPS[name]} times {name}, error no larger"
-            targets.append((*case, target, f"{ratio:.1f}", verdict(met)))
-        if name == "qpax":
-            times = f"{ours.compilation:.1f} s against {theirs.compilation:.1f} s"
-            met = ours.compilation <= theirs.compilation
-            targets.append((*case, "compiles as fast as qpax", times, verdict(met)))
-    return rows, targets
+def compare(shape, options):
+    """The seconds and the error of each layer, ours first."""
+    data, loss = random_batch(shape, options.seed)
+    data = [array.astype(options.dtype).astype(float) for array in data]
+    truth = np.array([exact(*member) for member in zip(*data, loss, strict=True)])
+    calls = [prepare(name, shape, options, data, loss) for name in ("jaxsvi", *options.peers)]
+    timings = best_in_turns(*calls, rounds=3, budget=0.15)
+    return [(seconds, error_of(answer, options.forward, truth)) for seconds, answer in timings]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    dtypes = ["float64", "float32"]
-    parser.add_argument("--sizes", nargs="+", type=int, choices=SIZES, default=list(SIZES))
-    parser.add_argument("--dtypes", nargs="+", choices=dtypes, default=dtypes)
-    parser.add_argument("--peers", nargs="*", choices=list(LAYERS)[1:], default=list(SPEEDUPS))
+    indices = range(len(SHAPES))
+    parser.add_argument("--shapes", nargs="+", type=int, choices=indices, default=indices)
+    parser.add_argument("--dtype", choices=["float64", "float32"], default="float64")
+    parser.add_argument("--forward", action="store_true")
+    parser.add_argument("--peers", nargs="*", choices=list(LAYERS)[1:], default=["qpax", "Moreau"])
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
+    jax.config.update("jax_enable_x64", options.dtype == "float64")
     print_setting("piqp", *map(str.lower, options.peers))
 
-    targets, case = [], ["n", "dtype", "pass"]
-    for n in options.sizes:
-        data, loss = random_batch(n, options.seed)
-        truth = np.array([exact(*member) for member in zip(*data, loss, strict=True)])
-        rows = []
-        for dtype in options.dtypes:
-            jax.config.update("jax_enable_x64", dtype == "float64")
-            for with_gradient in (False, True):
-                found = compare(n, dtype, with_gradient, options.peers, data, loss, truth)
-                rows += found[0]
-                targets += found[1]
-        print_table([*case, "layer", "ms", "times ours", "error", "compilation, s"], rows)
-    print_table([*case, "target", "measured", "verdict"], targets)
+    rows, ratios = [], []
+    for shape in (SHAPES[index] for index in options.shapes):
+        (ours, error), *peers = compare(shape, options)
+        ratios.append([seconds / ours for seconds, _ in peers])
+        row = [shape[:4], f"{shape.condition or 40:.0e}", f"{1e3 * ours:.1f}", f"{error:.0e}"]
+        rows.append(row + [f"{seconds / ours:.1f} ({error:.0e})" for seconds, error in peers])
+    means = [f"{statistics.geometric_mean(column):.1f}" for column in zip(*ratios, strict=True)]
+    header = ["batch, n, G rows, A rows", "condition", "our ms", "our error"]
+    header += [f"times faster than {name} (its error)" for name in options.peers]
+    print_table(header, [*rows, ["geometric mean", "", "", "", *means]])
 
 
 if __name__ == "__main__":

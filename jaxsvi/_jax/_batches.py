@@ -123,6 +123,8 @@ def _on_leaves(
     arrays, rest = eqx.partition(arguments, eqx.is_array)
     leaves, structures = zip(*map(jax.tree.flatten, arrays), strict=True)
 
+    # As one equation, it costs nothing to replay.
+    @jax.jit
     def run(*leaves: list[Array]) -> Result:
         return function(*eqx.combine(tuple(map(jax.tree.unflatten, structures, leaves)), rest))
 

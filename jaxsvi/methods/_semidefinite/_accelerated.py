@@ -21,8 +21,8 @@ class AcceleratedSplitting(AbstractDouglasRachford):
 
     def estimate(self, problem: Problem, state: State) -> Estimate:
         """The coupling's error alone: that of the second block is a multiple of it."""
-        force = problem.operator(state.point)
-        return Estimate.at(problem, state.point, Point(-force.x, -force.y))
+        value = problem.operator(state.point)
+        return Estimate.at(problem, state.point, Point(-value.x, -value.y))
 
     def _first_memory(self, origin: Array) -> Anderson:
         return Anderson.empty(_MEMORY, origin)

@@ -14,7 +14,7 @@ from ..._jax import _trees
 from ..._jax._loops import when
 from ..._problem._problem import Point, Problem
 from ...sets._semidefinite import symmetrise
-from .._method import AbstractMethod
+from .._method import AbstractWithTolerance
 from ._spectrum import Spectrum
 from ._splitting import Splitting, as_scale, imbalance
 
@@ -43,7 +43,7 @@ class State(NamedTuple):
     memory: Any
 
 
-class AbstractDouglasRachford(AbstractMethod):
+class AbstractDouglasRachford(AbstractWithTolerance):
     _aim: ClassVar[float | None] = 1.0
 
     @abc.abstractmethod

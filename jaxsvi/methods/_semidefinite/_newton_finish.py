@@ -15,6 +15,7 @@ from ..._jax._loops import when
 from ..._problem._problem import Problem
 from ..._problem._residual import Estimate
 from ..._problem._results import RESULTS
+from ...sets._semidefinite import diagonal
 from ._certificates import certify
 from ._douglas_rachford import AbstractDouglasRachford, Anchor, State
 from ._splitting import IMBALANCE_WORTH_KEEPING, Splitting, as_scale, solve_linearised
@@ -28,6 +29,8 @@ _SHIFT_GROWTH = 4
 _PROXIMAL_DECREASE, _GAP_DECREASE = 0.5, 0.7
 _ROUNDINGS = 10
 _MAX_STEPS = 1000
+# Below this correlation, a fixed entry is lost in the rounding of its row and column.
+_LEAST_FIXED = 1e-4
 _INNER_RTOL = 0.05
 _MAX_INNER_STEPS = 400
 # The order from which products cost more than compiling a second inner solver.
@@ -49,13 +52,23 @@ class NewtonSplitting(AbstractDouglasRachford):
         splitting = Splitting(problem)
         x, y, lam = splitting.ordered(state.point)
         violation = splitting.A * x + splitting.B * y - splitting.b
-        stiffness = (splitting.f.weights + as_scale(state.penalty) ** 2) / (
+        curvature = (splitting.f.weights + as_scale(state.penalty) ** 2) / (
             splitting.A * splitting.k
         )
-        box_error = _trees.magnitude(jnp.where(splitting.free(y), stiffness * violation, 0))
+        box_error = _trees.magnitude(jnp.where(splitting.free(y), curvature * violation, 0))
         box_size = _trees.magnitude((splitting.g.offset, splitting.B * lam))
         error = jnp.stack([box_error, _trees.max_norm(violation)])
         return Estimate(error, jnp.stack([box_size, _trees.magnitude(splitting.B * y)]))
+
+    def accepts(self, problem: Problem, state: State) -> Array:
+        """A fixed entry must meet the tolerance relative to itself, unless it is all but zero."""
+        splitting, tolerance = Splitting(problem), self._tolerance_for(problem)
+        (x, y, _), (lower, upper) = splitting.ordered(state.point), splitting.bounds()
+        root = jnp.sqrt(jnp.abs(diagonal(y)))
+        judged = (lower == upper) & (jnp.abs(y) > _LEAST_FIXED * root[:, None] * root[None, :])
+        atol = tolerance.atol * (jnp.abs(y) if tolerance.atol_is_default else 1)
+        error = jnp.abs(splitting.as_y(x) - y) - tolerance.rtol * jnp.abs(y) - atol
+        return ~jnp.any(judged & (error > 0))
 
     def diagnose(self, problem: Problem, state: State) -> RESULTS:
         splitting = Splitting(problem)
