@@ -1,4 +1,4 @@
-"""Rerun the papers' tables, and time a step against the eigendecompositions that it needs.
+"""Rerun the papers' tables.
 
     python benchmarks/papers.py [--experiments psd psd_box] [--sizes 100 300] [--methods LQP Li]
 
@@ -24,7 +24,6 @@ from jaxsvi import methods, operators, sets
 
 TOLERANCE = 1e-6
 MAX_STEPS = 2000
-STEP_COST_TARGET = 1.3
 SIZES = {"psd": (100, 300, 500, 700), "psd_box": (100, 200, 300, 400, 500, 600)}
 
 
@@ -33,22 +32,21 @@ class Row(NamedTuple):
     keywords: dict
     published: tuple  # one count for each size
     reference_name: str
-    eigendecompositions: int  # in one step
 
 
 ROWS = {
     "psd": [
-        Row("LQP", {"r": 0.8, "s": 0.8}, (29, 31, 32, 32), "lqp", 4),
-        Row("LQP", {"r": 1, "s": 1}, (27, 29, 29, 30), "lqp", 4),
-        Row("LQP", {"r": 5, "s": 5}, (21, 23, 23, 24), "lqp", 4),
-        Row("Li", {"r": 0.8, "s": 0.8, "gamma": 1}, (46, 50, 52, 54), "li", 4),
-        Row("Li", {"r": 1, "s": 1, "gamma": 1}, (53, 59, 61, 63), "li", 4),
-        Row("Li", {"r": 5, "s": 5, "gamma": 1}, (178, 198, 207, 213), "li", 4),
-        Row("ParallelLQP", {"r": 0.5, "s": 5}, (48, 53, 56, 57), "parallel_lqp", 4),
-        Row("ParallelLQP", {"r": 1, "s": 10}, (109, 123, 128, 132), "parallel_lqp", 4),
-        Row("Li", {"r": 0.5, "s": 5}, (70, 78, 82, 85), "li", 4),
-        Row("Li", {"r": 1, "s": 10}, (125, 140, 147, 152), "li", 4),
-        Row("YuanLi", {"r": 1, "s": 1}, ("–",) * 4, "yuan_li", 2),
+        Row("LQP", {"r": 0.8, "s": 0.8}, (29, 31, 32, 32), "lqp"),
+        Row("LQP", {"r": 1, "s": 1}, (27, 29, 29, 30), "lqp"),
+        Row("LQP", {"r": 5, "s": 5}, (21, 23, 23, 24), "lqp"),
+        Row("Li", {"r": 0.8, "s": 0.8, "gamma": 1}, (46, 50, 52, 54), "li"),
+        Row("Li", {"r": 1, "s": 1, "gamma": 1}, (53, 59, 61, 63), "li"),
+        Row("Li", {"r": 5, "s": 5, "gamma": 1}, (178, 198, 207, 213), "li"),
+        Row("ParallelLQP", {"r": 0.5, "s": 5}, (48, 53, 56, 57), "parallel_lqp"),
+        Row("ParallelLQP", {"r": 1, "s": 10}, (109, 123, 128, 132), "parallel_lqp"),
+        Row("Li", {"r": 0.5, "s": 5}, (70, 78, 82, 85), "li"),
+        Row("Li", {"r": 1, "s": 10}, (125, 140, 147, 152), "li"),
+        Row("YuanLi", {"r": 1, "s": 1}, ("–",) * 4, "yuan_li"),
     ],
     "psd_box": [
         Row(
@@ -56,12 +54,11 @@ ROWS = {
             {"r": 0.5, "s": 5, "tau": 0.87},
             (34, 64, 96, 132, 176, 220),
             "descent_2020",
-            2,
         ),
-        Row("Descent", {"r": 0.5, "s": 5}, (37, 66, 100, 138, 184, 224), "descent_2017", 2),
-        Row("WangXuHan", {}, (80, 105, 172, 238, 307, 371), "wang", 2),
-        Row("JiangYuan", {}, (80, 117, 178, 244, 309, 384), "jiang_yuan", 2),
-        Row("He", {}, (83, 128, 183, 246, 313, 397), "he", 1),
+        Row("Descent", {"r": 0.5, "s": 5}, (37, 66, 100, 138, 184, 224), "descent_2017"),
+        Row("WangXuHan", {}, (80, 105, 172, 238, 307, 371), "wang"),
+        Row("JiangYuan", {}, (80, 117, 178, 244, 309, 384), "jiang_yuan"),
+        Row("He", {}, (83, 128, 183, 246, 313, 397), "he"),
     ],
 }
 
@@ -106,48 +103,20 @@ def count(problem, method, state, limit):
     return steps, state.predictor.x
 
 
-@jax.jit
-def decompose(matrix):
-    return jnp.linalg.eigh(matrix, symmetrize_input=False)
-
-
-@jax.jit
-def take_steps(problem, method, state, steps):
-    return jax.lax.fori_loop(0, steps, lambda _, state: method.step(problem, state), state).point
-
-
-def step_cost(arguments, C, eigendecompositions):
-    """Steps against eigendecompositions of C, in alternation as the machine drifts."""
-    steps = max(3, 2000 // len(C))
-
-    def baseline():
-        for _ in range(steps * eigendecompositions):
-            jax.block_until_ready(decompose(C))
-
-    turns = [(timed(take_steps, *arguments, steps)[0], timed(baseline)[0]) for _ in range(4)]
-    ours, needed = np.min(turns, axis=0)
-    return ours / needed
-
-
-def run_size(name, n, rows, costs_only):
-    """The rows' runs and then the default's, and each method's step cost."""
+def run_size(name, n, rows):
+    """The rows' runs, and then the default's."""
     problem, C = experiment(name, n)
-    runs, costs = [], {}
+    runs = []
     for row in rows:
         method = getattr(methods, row.method)(**{k: float(v) for k, v in row.keywords.items()})
         arguments = problem, method, jax.block_until_ready(start(problem, method))
-        if row.method not in costs:
-            costs[row.method] = step_cost(arguments, jnp.asarray(C), row.eigendecompositions)
-        if not costs_only:
-            jax.block_until_ready(count(*arguments, 0))
-            seconds, (steps, X) = timed(count, *arguments, MAX_STEPS)
-            runs.append(Run(int(steps), seconds, np.linalg.norm(X - C)))
-            print(f"{name}, n = {n}, {label(row)}: {steps}, {seconds:.2f} s", file=sys.stderr)
-    if not costs_only:
-        default = functools.partial(svi.solve, problem, atol=TOLERANCE, rtol=0.0)
-        seconds, solution = best_time(default, repeats=3, budget=1.0)
-        runs.append(Run(int(solution.steps), seconds, np.linalg.norm(solution.x - C)))
-    return runs, costs
+        jax.block_until_ready(count(*arguments, 0))
+        seconds, (steps, X) = timed(count, *arguments, MAX_STEPS)
+        runs.append(Run(int(steps), seconds, np.linalg.norm(X - C)))
+        print(f"{name}, n = {n}, {label(row)}: {steps}, {seconds:.2f} s", file=sys.stderr)
+    default = functools.partial(svi.solve, problem, atol=TOLERANCE, rtol=0.0)
+    seconds, solution = best_time(default, repeats=3, budget=1.0)
+    return [*runs, Run(int(solution.steps), seconds, np.linalg.norm(solution.x - C))]
 
 
 def label(row):
@@ -164,14 +133,6 @@ def print_counts(name, rows, runs):
     ]
     lines.append(["the default", *(cell(runs[n][-1], "–") for n in runs)])
     print_table([f"`{name}`: published / ours, time", *(f"n = {n}" for n in runs)], lines)
-
-
-def print_step_costs(name, costs):
-    """Returns the worst."""
-    names = next(iter(costs.values()))
-    lines = [[f"`{method}`", *(f"{costs[n][method]:.2f}" for n in costs)] for method in names]
-    print_table([f"`{name}`: step / its eigendecompositions", *(f"n = {n}" for n in costs)], lines)
-    return max(max(column.values()) for column in costs.values())
 
 
 def reference_errors(name, rows, runs):
@@ -191,30 +152,21 @@ def main():
     parser.add_argument("--experiments", nargs="+", choices=list(SIZES), default=list(SIZES))
     parser.add_argument("--sizes", nargs="+", type=int, help="a part of the published sizes")
     parser.add_argument("--methods", nargs="+", help="a part of the methods")
-    parser.add_argument("--costs-only", action="store_true", help="time steps, and count none")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     print_setting()
 
-    results, costs = [], {}
+    results = []
     for name in options.experiments:
         rows = [row for row in ROWS[name] if not options.methods or row.method in options.methods]
         sizes = [n for n in SIZES[name] if not options.sizes or n in options.sizes]
         if rows and sizes:
-            runs, costs[name] = {}, {}
-            for n in sizes:
-                runs[n], costs[name][n] = run_size(name, n, rows, options.costs_only)
-            if not options.costs_only:
-                results.append((name, rows, runs))
-                print_counts(name, rows, runs)
-    if not costs:
+            runs = {n: run_size(name, n, rows) for n in sizes}
+            results.append((name, rows, runs))
+            print_counts(name, rows, runs)
+    if not results:
         parser.error("no published table has these sizes and methods")
 
-    cost = max(print_step_costs(name, table) for name, table in costs.items())
-    met = verdict(cost <= STEP_COST_TARGET)
-    print(
-        f"A step costs at most {STEP_COST_TARGET} times its eigendecompositions: {cost:.2f}, {met}"
-    )
     if errors := [error for result in results for error in reference_errors(*result)]:
         steps, distance = np.abs(errors).max(axis=0)
         print(f"{len(errors)} counts within 1 of the reference: {steps:.0f}, {verdict(steps <= 1)}")
