@@ -208,7 +208,8 @@ def _terms(operator: Operator, value: PyTree) -> tuple[PyTree, ...]:
 
 
 def _error(error: Array, allowed: Array, rounding: Array) -> _Error:
-    return _Error(error, jnp.maximum(jnp.abs(error) - rounding, 0) / allowed)
+    beyond = jnp.abs(error) - rounding
+    return _Error(error, jnp.where(beyond <= 0, 0, beyond / allowed))
 
 
 def _snapped(step: Array) -> Array:

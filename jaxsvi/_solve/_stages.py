@@ -57,14 +57,14 @@ class Settings(NamedTuple):
         return Tolerance.of(problem, self.atol, self.rtol, self.dtype)
 
 
-class Stage(NamedTuple):
+class Stage(eqx.Module):
     """Where a solve stands between two compiled pieces."""
 
     # Its floats are carried as words, which a program without float64 does not round.
     found: Solution
     pending: Array
     failed: Array
-    links: int
+    links: int = eqx.field(static=True)
 
 
 def _compiled(function: Callable[..., Result]) -> Callable[..., Result]:
@@ -127,7 +127,7 @@ def verify(formulation: AbstractFormulation, settings: Settings, stage: Stage) -
     doubtful = found.success & ~(_trees.max_norm(error[:2]) <= _LARGEST_AMPLIFICATION * allowed)
     result = RESULTS.where(doubtful, RESULTS.ill_conditioned, found.result)
     found = Solution(result, found.steps, found.residual, *point)
-    return stage._replace(found=found, failed=~found.success)
+    return Stage(found, stage.pending, ~found.success, stage.links)
 
 
 @_compiled

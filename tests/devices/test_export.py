@@ -19,11 +19,13 @@ from tests.devices import problems
         (problems.matrix_free, problems.LARGE[None]),
     ],
 )
-def test_a_batch_and_its_gradient_lower_for_cuda_in_float32(solution, q):
+@pytest.mark.parametrize("use_float64", [True, False])
+def test_a_batch_and_its_gradient_lower_for_cuda_in_float32(solution, q, use_float64):
     # Raising an error calls back into Python, which an exported program cannot do.
-    function = problems.with_gradients(problems.batched(functools.partial(solution, throw=False)))
+    solution = functools.partial(solution, throw=False, use_float64=use_float64)
+    function = problems.with_gradients(problems.batched(solution))
     with jax.enable_x64(False):
         exported = jax.export.export(function, platforms=["cuda"])(np.float32(q), np.float32(1))
     program = exported.mlir_module()
     assert "stablehlo.while" in program
-    assert "lapack" not in program and "xf64>" not in program
+    assert "@lapack" not in program and ("xf64>" in program) == use_float64

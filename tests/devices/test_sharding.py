@@ -83,7 +83,7 @@ def test_each_device_stops_when_its_own_problem_is_done():
     taken = []
 
     def steps(q):
-        problem = svi.Problem(f=lambda x: x - q, X=sets.Reals(1))
+        problem = svi.Problem(f=lambda x: x + x**3 - q, X=sets.Reals(1))
         return svi.solve(problem, progress=lambda step, _: taken.append(step)).steps[None]
 
     mesh = problems.default_mesh()
