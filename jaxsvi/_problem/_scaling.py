@@ -95,12 +95,15 @@ def _balanced_weights(problem: Problem, f: Linearised, g: Linearised) -> Point:
     # A slack has no curvature, and takes the unit of its row without changing it.
     y_share = B(_reciprocal(y_curvature))
 
+    # Rows of unit length cannot give columns of unit length if they outnumber them.
+    share = min(1, _trees.size(origin.x) / max(_trees.size(origin.lam), 1))
+
     def row_weights(x_weights: PyTree) -> PyTree:
         return _reciprocal(_trees.add(A(x_weights), y_share))
 
     def rebalance(carry: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
         weights, passes_left = carry
-        columns = _trees.add(f.squared(weights), A.transpose(row_weights(weights)))
+        columns = _trees.add_scaled(f.squared(weights), share, A.transpose(row_weights(weights)))
         squares = _trees.multiply(weights, columns)
         unknown = jax.tree.map(lambda weight: jnp.where(weight > 0, 0, jnp.inf), weights)
         imbalance = _trees.magnitude((squares, _reciprocal(squares), unknown))

@@ -93,7 +93,7 @@ class ActiveSet(AbstractWithTolerance):
             inside,
             units,
             None if has_callable(problem) else form,
-            trial=jnp.where(form.on_bound(w), w - push, w),
+            trial=w - push,
             guess=Guess.at(form, w),
             start=point,
             error=jnp.zeros_like(unknown),

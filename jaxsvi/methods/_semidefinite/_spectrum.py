@@ -77,6 +77,7 @@ class ProjectionDerivative(NamedTuple):
         entries = jnp.sum(self.side**2 * (self.weights @ self.vectors**2), axis=0)
         entries = jnp.where(self.mirrored, 1 - entries, entries)
         jacobi = jnp.maximum(entries, jnp.finfo(rhs.dtype).eps) + regularisation
+        regularisation, rtol = per_device((regularisation, rtol))
         # `cg` spends a product on its start, so that had better not be zero.
         return cg(
             lambda move: self.on_diagonal(move) + regularisation * move,
