@@ -9,7 +9,6 @@ from jaxtyping import Array, PyTree
 from .._jax._loops import fori_loop
 
 _LARGEST = 16
-_LARGEST_SUMMED = 32
 
 
 def is_tiny(*matrices: Array) -> bool:
@@ -29,13 +28,6 @@ def batch_last(function: Callable[..., Array]) -> Callable[..., Array]:
         return jnp.moveaxis(call(*jax.tree.map(moved, list(arguments), batched)), -1, 0), True
 
     return call
-
-
-def apply(matrix: Array, vector: Array, transposed: bool = False) -> Array:
-    """`matrix @ vector`, or `vector @ matrix`. As a sum, a small one fuses with its neighbours."""
-    if max(matrix.shape) > _LARGEST_SUMMED:
-        return vector @ matrix if transposed else matrix @ vector
-    return jnp.sum((matrix.T if transposed else matrix) * vector[None, :], axis=1)
 
 
 def product(left: Array, right: Array) -> Array:

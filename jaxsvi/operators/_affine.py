@@ -13,7 +13,6 @@ from .._jax import _trees
 from .._jax._arrays import as_float_tree, cast, conform, fill
 from .._jax._loops import per_device
 from .._jax._trees import Layout
-from .._linalg._tiny import apply
 from ..sets._semidefinite import diagonal, is_positive_definite
 from ._maps import DenseMap, LinearMap, ScalarMap, SparseMap, as_matrix, matrix_map
 
@@ -126,7 +125,7 @@ def _has_semidefinite_symmetric_part(matrix: Array, symmetric: bool) -> Array:
     entries = jnp.abs(matrix).astype(jnp.float32)
     # Under vmap, a vector with no batch would make XLA transpose the matrices.
     ones = jnp.maximum(-entries[0], 1)
-    sizes = apply(entries, ones) + apply(entries, ones, transposed=not symmetric)
+    sizes = entries @ ones + (entries @ ones if symmetric else ones @ entries)
     scale = jax.lax.rsqrt(jnp.where(sizes > 0, sizes, 1))
     doubled = 2 * matrix if symmetric else matrix + matrix.T
     scaled = (doubled * scale[:, None] * scale[None, :]).astype(jnp.float32)

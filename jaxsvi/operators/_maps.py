@@ -16,7 +16,6 @@ from .._jax._loops import per_device
 from .._jax._traced import Traced
 from .._jax._trees import Layout
 from .._linalg._noise import squared_rows
-from .._linalg._tiny import apply
 from ..sets._semidefinite import diagonal
 
 
@@ -74,10 +73,10 @@ class DenseMap(LinearMap):
     domain: Layout = eqx.field(static=True)
 
     def __call__(self, x: PyTree) -> Array:
-        return apply(self.matrix, _trees.flatten(x))
+        return self.matrix @ _trees.flatten(x)
 
     def transpose(self, lam: Array) -> PyTree:
-        return self.domain.unflatten(apply(self.matrix, lam, transposed=True))
+        return self.domain.unflatten(lam @ self.matrix)
 
     def diagonal(self) -> Array:
         return diagonal(self.matrix)

@@ -13,7 +13,6 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from ..._jax import _trees
 from ..._jax._trees import Layout
-from ..._linalg._tiny import apply
 from ..._problem._points import has_callable
 from ..._problem._problem import Operator, Point, Problem
 from ..._problem._scaling import Scaling
@@ -127,9 +126,9 @@ class BoxForm(eqx.Module):
 
     def linear_part(self, w: Array) -> Array:
         x, y, lam = self.split(w)
-        x_part = apply(self.matrix, x) - apply(self.rows, lam, transposed=True)
+        x_part = self.matrix @ x - lam @ self.rows
         y_part = self.weights * y - self.slack * lam
-        return jnp.concatenate([x_part, y_part, apply(self.rows, x) + self.slack * y])
+        return jnp.concatenate([x_part, y_part, self.rows @ x + self.slack * y])
 
     def operator(self, w: Array) -> Array:
         return self.linear_part(w) + self.offset
@@ -218,7 +217,7 @@ def _linearise(operator: Operator, x: PyTree) -> tuple[Array, PyTree]:
     matrix = jacobian_matrix(operator, x)
     if isinstance(operator, Affine | Diagonal):
         return matrix, operator.offset
-    return matrix, _trees.flatten(operator(x)) - apply(matrix, _trees.flatten(x))
+    return matrix, _trees.flatten(operator(x)) - matrix @ _trees.flatten(x)
 
 
 def _power_of_two(value: Array) -> Array:

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, DTypeLike
 
 from ..._linalg._lapack import cholesky, cholesky_solver, solve_triangular
 from ..._linalg._lu import LU
-from ..._linalg._tiny import apply, is_tiny, product
+from ..._linalg._tiny import is_tiny, product
 from ._form import BoxForm
 
 Solver = Callable[[Array], Array]
@@ -59,7 +59,7 @@ def _factorise(matrix: Array, symmetric: bool) -> Solver:
     if is_tiny(matrix):
         # One call to LAPACK, rather than two for each solve.
         inverse = solve_triangular(lower, jnp.eye(len(lower), dtype=lower.dtype), lower=True)
-        return lambda rhs: apply(inverse, apply(inverse, rhs), transposed=True)
+        return lambda rhs: (inverse @ rhs) @ inverse
     return cholesky_solver(lower)
 
 
@@ -70,8 +70,8 @@ def condensed(form: BoxForm, diagonal: Array) -> Solver:
     solve_x = _factorise(condense(form, reduced.x_diagonal, row_weights), form.symmetric)
 
     def solve(x_rhs: Array, row_rhs: Array) -> tuple[Array, Array]:
-        x = solve_x(x_rhs + apply(form.rows, row_weights * row_rhs, transposed=True))
-        return x, row_weights * (row_rhs - apply(form.rows, x))
+        x = solve_x(x_rhs + (row_weights * row_rhs) @ form.rows)
+        return x, row_weights * (row_rhs - form.rows @ x)
 
     return reduced.solver(solve)
 

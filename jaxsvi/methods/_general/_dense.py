@@ -4,7 +4,6 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._linalg._lu import LU
-from ..._linalg._tiny import apply
 from ..._problem._problem import Point, Problem
 from ._jacobian import Space
 from ._refined import Linearisation, RefinedSystem
@@ -29,7 +28,7 @@ class DenseSystem(RefinedSystem):
         return Space(problem).dense
 
     def _product(self, vector: Array, transposed: bool) -> Array:
-        return apply(self.matrix, vector, transposed)
+        return vector @ self.matrix if transposed else self.matrix @ vector
 
     def _approximate(self, rhs: Array, transposed: bool, target: Array) -> Array:
         return self.factors.solve_transposed(rhs) if transposed else self.factors.solve(rhs)
