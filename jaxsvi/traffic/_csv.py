@@ -1,13 +1,12 @@
 """A network from a table of links and a table of trips."""
 
-import csv
 import itertools
 import re
-from collections.abc import Iterator
 from contextlib import closing
 
 import numpy as np
 
+from .._io._delimited import MAX_TITLE_ROWS, QuoteError, Rows, read_rows
 from .._io._text import InputError, read_lines
 from ._files import MAX_BYTES, Columns, Path, build_network, error_at, parse_number
 from ._network import LIMITS, Network
@@ -30,7 +29,6 @@ _TRIP_TITLES = {
     "demand": ("trips", "flow", "volume"),
 }
 _OPTIONAL = {"b", "power", "fixed_cost", "toll", "length"}
-_MAX_TITLE_LINES = 50
 _MAX_TITLE_LENGTH = 10_000
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}([.,]\d{3})")
 
@@ -73,15 +71,21 @@ def read_csv(
 
 
 def _read_table(path: Path, titles: Titles, max_rows: int) -> Columns:
+    known = {_plain(title): name for name, others in titles.items() for title in (name, *others)}
+
+    def count_titles(sample: list[list[str]]) -> int:
+        return max((sum(_plain(cell) in known for cell in row) for row in sample), default=0)
+
     numbers, rows = [], []
     with closing(text for text in read_lines(path, max_bytes=MAX_BYTES)) as lines:
-        first, separator, width, places = _read_titles(path, lines, titles)
-        reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
-        line = first + 1
+        numbered, separator = read_rows(
+            lines, count_titles, sample_length=_MAX_TITLE_LENGTH, strict=True
+        )
         try:
-            for cells in reader:
+            first, width, places = _read_titles(path, numbered, titles, known)
+            for line, cells in numbered:
                 cells = [cell.strip() for cell in cells]
-                if any(cells) and not cells[0].startswith("#"):
+                if not cells[0].startswith("#"):
                     if any(cells[width:]) or len(cells) <= max(places.values()):
                         cause = f"has {len(cells)} cells, but there are {width} titles."
                         raise error_at(path, line, f"{cause} Is it cut off, or a number split?")
@@ -89,9 +93,8 @@ def _read_table(path: Path, titles: Titles, max_rows: int) -> Columns:
                     rows.append([cells[place] for place in places.values()])
                 if len(rows) > max_rows:
                     raise error_at(path, line, f"has more rows than the limit of {max_rows:,}.")
-                line = first + reader.line_num + 1
-        except csv.Error:
-            raise error_at(path, line, "has a quotation mark without its partner.") from None
+        except QuoteError as error:
+            raise error_at(path, error.line, "has a quotation mark without its partner.") from None
     if not rows:
         raise error_at(path, first, "the titles have no rows under them. Is the file cut off?")
     values = _parse_rows(path, numbers, rows, list(places), separator)
@@ -99,26 +102,20 @@ def _read_table(path: Path, titles: Titles, max_rows: int) -> Columns:
 
 
 def _read_titles(
-    path: Path, lines: Iterator[str], titles: Titles
-) -> tuple[int, str, int, dict[str, int]]:
-    """The line of titles, its separator, its width, and the place of each known column."""
-    known = {_plain(title): name for name, others in titles.items() for title in (name, *others)}
+    path: Path, rows: Rows, titles: Titles, known: dict[str, str]
+) -> tuple[int, int, dict[str, int]]:
+    """The line of titles, its width, and the place of each known column."""
     missing = needed = [name for name in titles if name not in _OPTIONAL]
-    for line, text in enumerate(itertools.islice(lines, _MAX_TITLE_LINES), start=1):
-        for separator in ",;\t|":
-            reader = csv.reader(
-                [text[:_MAX_TITLE_LENGTH]], delimiter=separator, skipinitialspace=True
-            )
-            cells = next(reader, [])
-            names = [known.get(_plain(cell)) for cell in cells]
-            lacking = [name for name in needed if name not in names]
-            missing = min(missing, lacking, key=len)
-            if lacking:
-                continue
-            if twice := [name for name in titles if names.count(name) > 1]:
-                raise error_at(path, line, f"more than one column could be {twice[0]}.")
-            width = max(place for place, cell in enumerate(cells, start=1) if cell.strip())
-            return line, separator, width, {name: k for k, name in enumerate(names) if name}
+    for line, cells in itertools.islice(rows, MAX_TITLE_ROWS):
+        names = [known.get(_plain(cell)) for cell in cells]
+        lacking = [name for name in needed if name not in names]
+        missing = min(missing, lacking, key=len)
+        if lacking:
+            continue
+        if twice := [name for name in titles if names.count(name) > 1]:
+            raise error_at(path, line, f"more than one column could be {twice[0]}.")
+        width = max(place for place, cell in enumerate(cells, start=1) if cell.strip())
+        return line, width, {name: k for k, name in enumerate(names) if name}
     raise InputError(
         f"{path}: needs a line of titles with {', '.join(needed)}, but lacks "
         f"{' and '.join(missing)}. The links file comes first, then the trips file."

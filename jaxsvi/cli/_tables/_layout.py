@@ -2,8 +2,9 @@
 
 from dataclasses import dataclass
 
+from ..._io._delimited import MAX_TITLE_ROWS
 from ._cells import is_value, is_word, normalise, parse_number
-from ._rows import MAX_TITLE_ROWS, Row, TableError
+from ._rows import Row, TableError
 
 LABEL_CHOICES = ("auto", "both", "rows", "columns", "none")
 

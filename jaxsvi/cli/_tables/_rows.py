@@ -1,24 +1,19 @@
 """Split lines into rows of cells, and stop as soon as there are too many."""
 
-import csv
-import itertools
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
+from ..._io._delimited import MAX_TITLE_ROWS, QuoteError, read_rows
 from ..._io._text import InputError
 from ._cells import parse_number
 
 MAX_SIZE = 5000
 MAX_BYTES = 2**30
-MAX_TITLE_ROWS = 50
 
 # A spreadsheet may pad its export to a whole sheet, which has about half as many lines.
 _MAX_LINES = 2**21
 _MAX_LINE_LENGTH = 2**22
 _SAMPLE_LENGTH = 1000
-
-# A tie goes to the earlier, since commas and spaces also occur inside cells.
-_SEPARATORS = "\t;|, "
 
 
 class TableError(InputError):
@@ -50,24 +45,18 @@ class Row:
 
 def split_rows(lines: Iterable[str]) -> tuple[list[Row], str]:
     """The rows that are not empty, and the separator of their cells."""
-    lines, preview = itertools.tee(_within_limits(lines))
-    sample = itertools.islice(filter(str.strip, preview), MAX_TITLE_ROWS + 10)
-    separator = _detect_separator([line[:_SAMPLE_LENGTH] for line in sample])
-    del preview, sample  # Or `tee` would keep the whole file for them.
-
+    numbered, separator = read_rows(
+        _within_limits(lines), _digits_in_numbers, sample_length=_SAMPLE_LENGTH
+    )
     rows: list[Row] = []
-    line = 1
-    reader = csv.reader(_trimmed(lines, separator), delimiter=separator, skipinitialspace=True)
     try:
-        for cells in reader:
-            if any(map(str.strip, cells)):
-                rows.append(_pack(line, cells))
-                # The margin is for titles and labels; the exact size is checked once it is known.
-                if max(len(rows), rows[-1].stop - rows[-1].start) > MAX_SIZE + MAX_TITLE_ROWS:
-                    raise too_large()
-            line = reader.line_num + 1
-    except csv.Error:
-        raise TableError(f"line {line} has an endless cell. Is a closing quote missing?") from None
+        for line, cells in numbered:
+            rows.append(_pack(line, cells))
+            # The margin is for titles and labels; the exact size is checked once it is known.
+            if max(len(rows), rows[-1].stop - rows[-1].start) > MAX_SIZE + MAX_TITLE_ROWS:
+                raise too_large()
+    except QuoteError as error:
+        raise TableError(str(error)) from None
     return rows, separator
 
 
@@ -82,29 +71,19 @@ def _within_limits(lines: Iterable[str]) -> Iterator[str]:
         yield line
 
 
-def _trimmed(lines: Iterable[str], separator: str) -> Iterable[str]:
-    return (line.strip() + "\n" for line in lines) if separator == " " else lines
-
-
 def _pack(line: int, cells: list[str]) -> Row:
     start = next(index for index, cell in enumerate(cells) if cell.strip())
     stop = next(index for index in range(len(cells), 0, -1) if cells[index - 1].strip())
     return Row(line, start, stop, len(cells), "\0".join(cells[:stop]))
 
 
-def _detect_separator(sample: list[str]) -> str:
-    """The separator that leaves the most digits inside cells that are numbers."""
+def _digits_in_numbers(sample: list[list[str]]) -> int:
+    """The right separator leaves the most digits inside cells that are numbers."""
     if len(sample) > 2:
         sample = sample[1:]  # In a small table the year in a title could outvote the data.
-
-    def digits_in_numbers(separator: str) -> int:
-        total, splits = 0, False
-        for line in _trimmed(sample, separator):
-            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-            numbers = [cell for cell in cells if parse_number(cell) is not None]
-            total += sum(letter.isdigit() for number in numbers for letter in number)
-            splits |= bool(numbers) and len(cells) > 1
-        return total if splits else 0
-
-    best = max(_SEPARATORS, key=digits_in_numbers)
-    return best if digits_in_numbers(best) else ","
+    total, splits = 0, False
+    for cells in sample:
+        numbers = [cell for cell in cells if parse_number(cell) is not None]
+        total += sum(letter.isdigit() for number in numbers for letter in number)
+        splits |= bool(numbers) and len(cells) > 1
+    return total if splits else 0
