@@ -7,11 +7,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._jax._loops import while_loop
 from ..sets._set import AbstractSet
+from ..sets._simplex import simplex_face
 
 # Entries this near the edge, relative to their level, count as on it.
 TIE = 1e-8
+# The rounding error of a level, in machine epsilons.
+_ROUNDING = 128
 
 
 class Simplices(AbstractSet):
@@ -37,8 +39,8 @@ class Simplices(AbstractSet):
         """`project`, without the derivative."""
         return self._nearest(x)[0]
 
-    def residual(self, x: Array, force: Array) -> Array:
-        return x - self.nearest(x - force)
+    def residual(self, x: Array, value: Array) -> Array:
+        return x - self.nearest(x - value)
 
     def widest_face(self, x: Array) -> Array:
         """The entries that are positive in the projection of `x`, or on the very edge of it.
@@ -69,24 +71,15 @@ class Simplices(AbstractSet):
         return ((self.sums(jnp.where(face, x, 0)) - totals) / counts)[self.group]
 
     def _nearest(self, x: Array) -> tuple[Array, Array]:
-        """Michelot's method (1986): drop the entries below the level until there are none."""
-        x, totals = lax.stop_gradient((x, self.totals))
+        x, totals = lax.stop_gradient((x, self.totals[self.group]))
         # A common shift leaves the projection alone, and this one keeps the sums small.
         top = self.largest(x)
         x = x - top
-
-        def drop(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            face = carry[0]
-            level = self._level(face, x, totals)
-            kept = face & (x >= level)
-            return kept, level, jnp.any(kept != face)
-
-        start = x >= -totals[self.group], jnp.zeros_like(x), jnp.asarray(True)
-        face, level, _ = while_loop(lambda carry: carry[2], drop, start)
+        face, level = simplex_face(x, totals, lambda entries: self.sums(entries)[self.group])
         return jnp.where(face, x - level, 0 * x), top + level
 
     def _ties(self, x: Array, nearest: Array, level: Array) -> Array:
-        slack = (TIE + 128 * jnp.finfo(x.dtype).eps) * jnp.abs(level)
+        slack = (TIE + _ROUNDING * jnp.finfo(x.dtype).eps) * jnp.abs(level)
         tied = (nearest > 0) | (x >= level - slack)
         # With a total of zero nothing can be traded, and one entry takes all of an increase.
         rank = jnp.where(x >= level, jnp.arange(x.size), -1)
