@@ -7,6 +7,7 @@ import numpy as np
 
 from .._io._text import InputError
 from ..traffic import Network
+from ..traffic._gmns import read_positions
 from ..traffic._tntp import read_nodes
 from ._output import atomic_output
 
@@ -15,7 +16,7 @@ _LOAD = "load (flow / capacity)"
 
 
 class Plot:
-    """A map if there is a node file, or else a histogram. Faults show before the solve."""
+    """A map if there is a node file or a GMNS folder, or else a histogram. Faults show at once."""
 
     def __init__(self, path: str, network: Network, node_file: str | Path | None) -> None:
         self._path, self._format = path, Path(path).suffix[1:].lower()
@@ -42,7 +43,14 @@ class Plot:
 
 
 def _link_ends(network: Network, node_file: str | Path) -> np.ndarray:
-    positions = read_nodes(node_file)
+    if Path(node_file).is_dir():
+        # A centroid that the reader added has no position, and its links are not drawn.
+        positions = dict.fromkeys(network.centroids.tolist(), (np.nan, np.nan))
+        positions |= read_positions(node_file)
+        if np.isnan([*positions.values()]).any(axis=1).all():
+            raise InputError(f"{node_file}: node.csv has no x_coord and y_coord for a map.")
+    else:
+        positions = read_nodes(node_file)
     try:
         links = zip(network.tail.tolist(), network.head.tolist(), strict=True)
         return np.array([(positions[tail], positions[head]) for tail, head in links])
@@ -57,7 +65,7 @@ def _draw_map(axes: Any, ends: np.ndarray, load: np.ndarray) -> None:
     length = np.hypot(*along.T)
     # Each direction of a road moves to its right, so that both are seen.
     right = along[:, ::-1] * [[1, -1]] / np.where(length > 0, length, 1)[:, None]
-    ends = ends + 0.04 * np.median(length) * right[:, None]
+    ends = ends + 0.04 * np.nanmedian(length) * right[:, None]
     # The most loaded are drawn last, and a few extremes do not use up the colours.
     order, top = np.argsort(load), max(1, np.quantile(load, 0.98))
     width = np.clip(40 / np.sqrt(load.size), 0.4, 3)

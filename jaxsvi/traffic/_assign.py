@@ -2,7 +2,8 @@
 
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,23 +12,24 @@ import numpy.typing as npt
 
 from .._problem._results import RESULTS
 from .._solve._solve import as_settings
-from ._arguments import as_links, check_network, check_routes
+from ._arguments import as_fleet, as_links, check_network, check_routes
+from ._classes import VehicleClass
 from ._cost import LinkCost
 from ._network import Network
 from ._routes import Routes
 from ._search import Search
-from ._ties import add_ties
 
 
 class Assignment(eqx.Module):
     """The answer of `assign`, in NumPy arrays of float64.
 
     Attributes:
-        flow: the flow on each link.
+        flow: the flow on each link, in car units.
+        class_flow: the vehicles of each class on each link.
         cost: the cost of each link at that flow, `toll` included.
         limit_toll: the further toll that holds each link to its `flow_limit`; zero below it.
-        zone_cost: the least cost from each of `network.zones` to each, both tolls included;
-            infinite where there is no route.
+        zone_cost: the least cost from each of `network.zones` to each, all tolls included;
+            infinite where there is no route. With classes there is a matrix for each.
         routes: the routes and their flows.
         gap: the total cost, less that on true shortest paths, as a part of the total cost.
         success, result: whether the gap was reached, and one of `RESULTS`.
@@ -43,10 +45,11 @@ class Assignment(eqx.Module):
     success: bool
     result: RESULTS
     steps: int
+    class_flow: np.ndarray
 
     @property
     def x(self) -> np.ndarray:
-        """The flow on each route."""
+        """The vehicles on each route."""
         return self.routes.flow
 
     @property
@@ -66,6 +69,7 @@ def assign(
     max_steps: int = 200,
     throw: bool = True,
     progress: Callable[[int, float], None] | None = None,
+    classes: Sequence[VehicleClass] | None = None,
 ) -> Assignment:
     """Wardrop's (1952) equilibrium: no trip has a cheaper route than its own.
 
@@ -80,9 +84,11 @@ def assign(
         max_steps: the number of rounds after which to give up.
         throw: whether a failure raises a `RuntimeError`. If not, read `success` and `result`.
         progress: called after each round with the round's number and the gap.
+        classes: the `VehicleClass`es that make the trips, in place of `network.demand`.
 
     Raises:
-        ValueError: if a pair has no route, or costs are negative around a loop.
+        ValueError: if a pair has no route, costs are negative around a loop, or the routes would
+            be past the size limit.
 
     Example:
         >>> from jaxsvi import traffic
@@ -99,42 +105,45 @@ def assign(
     if not isinstance(gap, numbers.Real) or not 0 < gap < math.inf:
         raise ValueError(f"gap must be a positive number, but is {gap!r}.")
     max_steps = int(as_settings(max_steps=max_steps)["max_steps"])
-    with jax.enable_x64(True):
-        search = Search(network, as_links(network, toll, None, link_cost, flow_limit))
-        if init is None:
-            state = search.start()
-        else:
-            routes = check_routes(getattr(init, "routes", init), network, "init")
-            state = search.resume(routes._pool(network.tail.size), getattr(init, "limit_toll", 0.0))
+    # Costs that overflow or are NaN show in the gap.
+    with jax.enable_x64(True), np.errstate(over="ignore", invalid="ignore"):
+        fleet = as_fleet(network, classes)
+        links = as_links(network, toll, None, link_cost, flow_limit)
+        if init is not None:
+            check_routes(getattr(init, "routes", init), network, fleet, "init")
+        routes: Any = getattr(init, "routes", init)
+        search = Search(network, fleet, links, routes, getattr(init, "limit_toll", 0.0))
         steps = 0
-        while (result := search.verdict(state, gap)) is None and steps < max_steps:
-            state, steps = search.advance(state), steps + 1
+        while (result := search.verdict(gap)) is None and steps < max_steps:
+            search.advance(gap)
+            steps += 1
             if progress is not None:
-                progress(steps, state.gap)
-    result = RESULTS.max_steps_reached if result is None else result
-    success = result is RESULTS.successful
-    if throw and not success:
-        raise RuntimeError(describe_failure(result, steps, state.gap))
-    pool = add_ties(search.prune(state), state.trees, state.price) if success else state.pool
+                progress(steps, search.gap)
+        result = RESULTS.max_steps_reached if result is None else result
+        success = result is RESULTS.successful
+        if throw and not success:
+            raise RuntimeError(describe_failure(result, steps, search.gap))
+        routes, zone_cost = search.finish(ties=success)
     return Assignment(
-        flow=state.flow,
-        cost=state.cost,
-        limit_toll=state.limit_toll,
-        zone_cost=state.trees.zone_costs(),
-        routes=Routes(pool, network._key),
-        gap=state.gap,
+        flow=search.flow,
+        cost=search.cost,
+        limit_toll=search.limit_toll,
+        zone_cost=zone_cost if fleet.keys else zone_cost[0],
+        routes=routes,
+        gap=search.gap,
         success=success,
         result=result,
         steps=steps,
+        class_flow=search.class_flow / fleet.pce[:, None],
     )
 
 
 def describe_failure(result: RESULTS, steps: int, gap: float) -> str:
-    if result == RESULTS.infeasible:
+    if result is RESULTS.infeasible:
         return (
             "The problem is infeasible: the trips do not fit within flow_limit. Raise the limits."
         )
-    if result == RESULTS.nonfinite:
+    if result is RESULTS.nonfinite:
         return (
             "nonfinite: a link's cost is NaN or infinite. Check the tolls, and that the cost "
             "function is finite even with every trip on its shortest route."

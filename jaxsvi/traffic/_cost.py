@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -50,6 +51,17 @@ class BPR(eqx.Module):
         load = self.root * np.maximum(flow, 0) / np.where(self.delay > 0, self.capacity, 1)
         return float(flow @ (self.base + self.delay * load**self.power / (self.power + 1)))
 
+    def in_numpy(self) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
+        """The curve and its slope at positive flows, with nothing to compile."""
+        base, delay, power = map(np.asarray, (self.base, self.delay, self.power))
+        scale = np.asarray(self.root) / np.where(delay > 0, self.capacity, 1)
+
+        def evaluate(flow: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            extra = delay * (scale * flow) ** power
+            return base + extra, power * extra / flow
+
+        return evaluate
+
     @eqx.filter_jit
     def __call__(self, flow: ArrayLike) -> Array:
         load = self.root * flow / jnp.where(self.delay > 0, self.capacity, 1)
@@ -72,3 +84,27 @@ class Links(eqx.Module):
         flow = jnp.where(flow > least, flow, least + (flow - lax.stop_gradient(flow)))
         # Iterates pass the limit, where a curve with a pole may not be defined.
         return self.curve(jnp.where(flow > self.limit, self.limit, flow)) + self.toll
+
+    def in_numpy(self) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
+        """The costs and their slopes. A curve of the user's needs a small compilation."""
+        if not isinstance(self.curve, BPR):
+            return lambda flow: jax.device_get(_cost_and_slope(self, flow))
+        curve, least = self.curve.in_numpy(), np.finfo(float).eps ** 2
+
+        def evaluate(flow: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            cost, slope = curve(np.maximum(np.minimum(flow, self.limit), least))
+            return cost + self.toll, slope
+
+        return evaluate
+
+
+def probe_vector(size: int) -> np.ndarray:
+    """An irregular vector, whose image shows a Jacobian's asymmetry and the size of its rows."""
+    return np.random.default_rng(0).choice([-1, 1], size) * np.linspace(0.9, 1.1, size)
+
+
+@eqx.filter_jit
+def _cost_and_slope(links: Links, flow: Any) -> tuple[Any, Any]:
+    direction = probe_vector(flow.size)
+    cost, change = jax.jvp(links, (flow,), (direction,))
+    return cost, jnp.abs(change / direction)

@@ -13,11 +13,17 @@ from ._links import Linearisation, route_sets
 from ._simplices import TIE, Simplices
 
 _MAX_REFINEMENTS = 12
+# The least slope of a link in the metric, in typical slopes.
+_REGULARISATION = 1e-3
+# The solves are shifted by this power of the machine epsilon.
+_SHIFT_EXPONENT = 0.75
+# A solve aims for this part of the allowed residual.
+_SAFETY = 0.5
 
 
 class _Refinement(NamedTuple):
     answer: Point
-    defect: Point
+    residual: Point
     converged: Array
     steps: Array
 
@@ -28,7 +34,7 @@ class RouteSystem(AbstractSystem):
     problem: Problem
     flow: Array
     face: Array
-    capped: Array
+    binding: Array
     rtol: Array
 
     def __init__(self, problem: Problem, point: Point, rtol: Array) -> None:
@@ -36,7 +42,7 @@ class RouteSystem(AbstractSystem):
         unprojected = _trees.subtract(point, problem.operator(point))
         self.problem, self.flow, self.rtol = problem, point.y, rtol
         self.face = simplices.widest_face(unprojected.x)
-        self.capped = unprojected.y >= limit
+        self.binding = unprojected.y >= limit
 
     @staticmethod
     def applies(problem: Problem) -> bool:
@@ -60,12 +66,12 @@ class RouteSystem(AbstractSystem):
     def _free(self, model: Linearisation, move: Point) -> Point:
         """D, the derivative of the projection."""
         x = model.simplices.along(self.face, move.x)
-        return Point(x, jnp.where(self.capped, 0, move.y), move.lam)
+        return Point(x, jnp.where(self.binding, 0, move.y), move.lam)
 
     def _solve_free(self, model: Linearisation, rhs: Point) -> tuple[Point, Array]:
         """Solve D Q' D w = D rhs, with y and lam eliminated in each pass."""
-        capped, eps = self.capped, float(jnp.finfo(self.flow.dtype).eps)
-        metric = model.metric(self.face, capped, least=1e-3)
+        binding, eps = self.binding, float(jnp.finfo(self.flow.dtype).eps)
+        metric = model.metric(self.face, binding, _REGULARISATION)
 
         def allowance(lam: Array) -> Array:
             # Costs on the face tie only this well. Asking for more would blow their differences up
@@ -73,31 +79,31 @@ class RouteSystem(AbstractSystem):
             terms = model.route_cost(jnp.abs(lam) + jnp.abs(rhs.y)), rhs.x
             return jnp.maximum(self.rtol, TIE) * _trees.magnitude(terms)
 
-        def answer_to(flow: Array, defect: Point) -> tuple[Array, Array]:
-            price = model.slope(flow) - defect.y
-            return jnp.where(capped, 0, flow), price + jnp.where(capped, model.penalty * flow, 0)
+        def back_substitute(flow: Array, residual: Point) -> tuple[Array, Array]:
+            price = model.slope(flow) - residual.y
+            return jnp.where(binding, 0, flow), price + jnp.where(binding, model.penalty * flow, 0)
 
         def refine(state: _Refinement) -> _Refinement:
-            defect = state.defect
-            price = answer_to(defect.lam, defect)[1]
-            allowed = 0.5 * allowance(state.answer.lam + price) / jnp.sqrt(metric)
-            force = defect.x - model.route_cost(price)
+            residual = state.residual
+            price = back_substitute(residual.lam, residual)[1]
+            allowed = _SAFETY * allowance(state.answer.lam + price) / jnp.sqrt(metric)
+            route_rhs = residual.x - model.route_cost(price)
 
-            def is_large(residual: Array, _: Array) -> Array:
-                return jnp.any(jnp.abs(residual) > allowed)
+            def is_large(rest: Array, _: Array) -> Array:
+                return jnp.any(jnp.abs(rest) > allowed)
 
-            x = model.solve(self.face, capped, metric, eps**0.75, force, is_large)
-            change = Point(x, *answer_to(defect.lam + model.load(x), defect))
+            x = model.solve(self.face, binding, metric, eps**_SHIFT_EXPONENT, route_rhs, is_large)
+            change = Point(x, *back_substitute(residual.lam + model.load(x), residual))
             answer = _trees.add(state.answer, change)
-            defect = self._free(model, _trees.subtract(rhs, _apply(model, answer)))
-            return _Refinement(answer, defect, is_small(answer, defect), state.steps + 1)
+            residual = self._free(model, _trees.subtract(rhs, _apply(model, answer)))
+            return _Refinement(answer, residual, is_small(answer, residual), state.steps + 1)
 
-        def is_small(answer: Point, defect: Point) -> Array:
+        def is_small(answer: Point, residual: Point) -> Array:
             prices = _trees.magnitude((answer.lam, rhs.y))
             flows = _trees.magnitude((model.load(jnp.abs(answer.x)), rhs.lam))
             flows += prices / jnp.max(model.penalty)
             allowed = jnp.stack([allowance(answer.lam), self.rtol * prices, self.rtol * flows])
-            return jnp.all(jnp.stack(list(map(_trees.max_norm, defect))) <= allowed)
+            return jnp.all(jnp.stack(list(map(_trees.max_norm, residual))) <= allowed)
 
         start = _Refinement(
             _trees.zeros_like(rhs), self._free(model, rhs), jnp.asarray(False), jnp.int32(0)

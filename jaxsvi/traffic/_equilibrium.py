@@ -1,22 +1,28 @@
 """The equilibrium on fixed routes, as a pure JAX function."""
 
+import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from .._jax import _trees
-from .._jax._arrays import as_float
 from .._problem._problem import Point
 from .._problem._solution import Outcome
 from .._solve._solve import as_settings, as_start
-from ._arguments import as_links, check_network, check_routes, one_for_each
+from ._arguments import as_fleet, as_links, check_network, check_routes, one_for_each
+from ._choices import Choices
+from ._classes import Fleet, VehicleClass
 from ._cost import LinkCost
 from ._model import Loading, Split, split_trips
 from ._network import Network
+from ._numbers import array_module
+from ._padding import is_known, unpadded
 from ._routes import Routes
 
 
@@ -24,11 +30,12 @@ class Equilibrium(Outcome):
     """The answer of `equilibrium`.
 
     Attributes:
-        flow: the flow on each link.
+        flow: the flow on each link, in car units.
+        class_flow: the vehicles of each class on each link.
         cost: the cost of each link at that flow, `toll` included.
         limit_toll: the further toll that holds each link to its `flow_limit`; zero below it.
-        pair_cost: the cost of each pair's cheapest route, both tolls included.
-        x: the flow on each route. It is seldom unique, so differentiate the others.
+        pair_cost: the cost of each pair's cheapest route, all tolls included. With classes it
+            has a row for each.
         success, result, steps, residual: as in `Solution`.
     """
 
@@ -36,7 +43,15 @@ class Equilibrium(Outcome):
     cost: Array
     limit_toll: Array
     pair_cost: Array
-    x: Array
+    class_flow: Array
+    # Padded, as the routes are.
+    _x: Array = eqx.field(repr=False)
+    _route_count: Any = eqx.field(repr=False)
+
+    @property
+    def x(self) -> Array:
+        """The vehicles on each route. They are seldom unique, so differentiate the others."""
+        return unpadded(self._x, self._route_count)
 
     @property
     def point(self) -> Point:
@@ -54,12 +69,13 @@ def equilibrium(
     link_cost: LinkCost | None = None,
     flow_limit: ArrayLike | None = None,
     init: Any = None,
+    classes: Sequence[VehicleClass] | None = None,
     **options: Any,
 ) -> Equilibrium:
     """Wardrop's (1952) equilibrium among `routes`: no trip has a cheaper one than its own.
 
     It works under `jit`, `vmap` and `grad`, and is differentiable in every argument from `toll` to
-    `flow_limit`. No route is added: after a large change, call `assign` again.
+    `flow_limit`, and in `classes`. No route is added: after a large change, call `assign` again.
 
     Args:
         network: the network that the routes were found on, or a copy with other numbers.
@@ -71,6 +87,7 @@ def equilibrium(
             link costs. It need not be symmetric, and may close over traced values.
         flow_limit: the most that each link may carry; infinite for no limit.
         init: an earlier equilibrium on the same routes, to start from.
+        classes: the assignment's classes, with any other demand, car equivalents and tolls.
         **options: `method`, `atol`, `rtol`, `max_steps`, `throw` and `progress`, as in `solve`.
 
     Example:
@@ -85,62 +102,98 @@ def equilibrium(
         [[-0.5, 0.5], [0.5, -0.5]]
     """
     check_network(network)
-    check_routes(routes, network, "routes")
+    fleet = as_fleet(network, classes, demand)
+    check_routes(routes, network, fleet, "routes")
     links = as_links(network, toll, capacity, link_cost, flow_limit)
-    demand = _as_demand(network, demand)
-    route_flow, limit_toll = routes.flow, jnp.zeros_like(links.toll)
+    route_flow, limit_toll = routes._flow, np.zeros(network.tail.size)
     if (start := as_start(init)) is not None:
-        route_flow = one_for_each(start.x, "init.x", len(routes), "route")
+        route_flow = _as_route_flow(routes, start.x)
         if start.y is not None and start.lam is not None:
-            flow = one_for_each(start.y, "init.y", limit_toll.size)
+            flow = jnp.asarray(one_for_each(start.y, "init.y", limit_toll.size))
             surplus = one_for_each(start.lam, "init.lam", flow.size) - links(flow)
             limit_toll = jnp.where(flow + surplus >= links.limit, jnp.maximum(surplus, 0), 0)
     # Under a caller's `jit` the routes are constants, and XLA would spend minutes on folding them.
-    routes, demand = lax.optimization_barrier(routes), lax.optimization_barrier(demand)
-    # Only the middle call is slow to compile, and it sees nothing but padded arrays.
-    loading = _load(routes, demand, route_flow, limit_toll)
-    split = split_trips(routes._choices.options, links, loading, as_settings(**options))
-    return _spread(routes, demand, split)
+    choices, commodity, route_flow = lax.optimization_barrier(
+        (routes._choices, routes._commodity, route_flow)
+    )
+    fleet = lax.optimization_barrier(fleet)
+    # Only the middle call is slow to compile, and networks of a similar size share it.
+    loading = _load(choices, fleet, route_flow, limit_toll)
+    split = split_trips(choices.options, links, loading, as_settings(**options))
+    found = _spread(choices, commodity, fleet, split)
+    # Past `jit`, a number that is known stays so.
+    return dataclasses.replace(found, _route_count=routes._count)
 
 
-def _as_demand(network: Network, demand: Any) -> Array:
-    demand = as_float(network.demand if demand is None else demand, "demand")
-    if demand.ndim == 2:
-        zones = network.zones.size
-        if demand.shape != (zones, zones):
-            raise ValueError(f"demand has shape {demand.shape}, but there are {zones} zones.")
-        unrouted = jnp.any(demand.ravel().at[network._cells].set(0) != 0)
-        message = "demand has trips between zones that are not among the network's pairs."
-        demand = eqx.error_if(demand, unrouted, message).ravel()[network._cells]
-    return one_for_each(demand, "demand", network.demand.size, "pair")
+def _as_route_flow(routes: Routes, x: Any) -> Any:
+    size = routes._flow.size
+    if np.shape(x) == (size,):
+        return x
+    # Traced routes do not tell their number.
+    count = len(routes) if is_known(routes._count) else min(np.size(x), size)
+    flow = one_for_each(x, "init.x", count, "route")
+    return array_module(flow).pad(flow, (0, size - count))
 
 
 @jax.jit
-def _load(routes: Routes, demand: Array, route_flow: Array, limit_toll: Array) -> Loading:
-    options, option, group, (link, pair) = routes._choices
-    totals = jax.ops.segment_sum(demand, group, options.group_count)
+def _load(choices: Choices, fleet: Fleet, route_flow: Array, limit_toll: Array) -> Loading:
+    options, demand = choices.options, fleet.car_demand
+    totals = jax.ops.segment_sum(demand, choices.group, options.group_count)
+    # One pair's bad demand must fail the solve, whatever the others add to its group.
+    stranded = (choices.group == options.group_count) & (demand != 0)
+    faulty = jnp.any((demand < 0) | stranded) | jnp.any(fleet.pce <= 0)
+    (link, option), (shared_link, commodity) = options.entries.T, choices.shared
+    option_toll = jnp.zeros(options.group.size, demand.dtype)
+    if fleet.keys:
+        tolls = fleet.toll[choices.vehicle[option], link]
+        option_toll = jax.ops.segment_sum(tolls, option, options.group.size)
     return Loading(
-        # One pair's negative demand must fail the solve, whatever the others add to its group.
-        totals=jnp.where(jnp.any(demand < 0), -1, totals),
-        base_flow=jax.ops.segment_sum(demand[pair], link, limit_toll.size),
-        option_flow=jax.ops.segment_sum(route_flow, option, options.group.size),
+        totals=jnp.where(faulty, -1, totals),
+        base_flow=jax.ops.segment_sum(demand[commodity], shared_link, limit_toll.size),
+        option_toll=option_toll,
+        option_flow=jax.ops.segment_sum(route_flow, choices.option, options.group.size),
         limit_toll=limit_toll,
     )
 
 
 @jax.jit
-def _spread(routes: Routes, demand: Array, split: Split) -> Equilibrium:
-    demand = _trees.frozen_unless(split.success, demand)
-    options, option, group, (link, pair) = routes._choices
-    chosen = jax.ops.segment_min(split.price, options.group, options.group_count)[group]
-    shared = jax.ops.segment_sum((split.cost + split.limit_toll)[link], pair, demand.size)
+def _spread(choices: Choices, route_commodity: Array, fleet: Fleet, split: Split) -> Equilibrium:
+    fleet = _trees.frozen_unless(split.success, fleet)
+    options, (link, commodity) = choices.options, choices.shared
+    demand, (_, pair_count), (_, link_count) = (
+        fleet.demand.ravel(),
+        fleet.demand.shape,
+        fleet.toll.shape,
+    )
+    flow, cost, limit_toll = (a[:link_count] for a in (split.flow, split.cost, split.limit_toll))
+
+    vehicle = commodity // pair_count if fleet.keys else 0
+    shared = jax.ops.segment_sum(
+        ((cost + limit_toll)[None] + fleet.toll)[vehicle, link], commodity, demand.size
+    )
+    chosen = jax.ops.segment_min(split.price, options.group, options.group_count)
+    pair_cost = shared + chosen.at[choices.group].get(mode="fill", fill_value=np.inf)
+    class_flow = flow[None]
+    if fleet.keys:
+        pair_cost = pair_cost.reshape(fleet.demand.shape)
+        own_link, option = options.entries.T
+        vehicles = split.option_flow / fleet.pce[choices.vehicle]
+        class_flow = jnp.zeros(fleet.toll.shape, flow.dtype)
+        class_flow = class_flow.at[vehicle, link].add(demand[commodity], mode="drop")
+        class_flow = class_flow.at[choices.vehicle[option], own_link].add(
+            vehicles[option], mode="drop"
+        )
+    trips = jnp.append(demand, 0)[route_commodity]
+    x = split.share[choices.option] * trips
     return Equilibrium(
         split.result,
         split.steps,
         split.residual,
-        flow=split.flow,
-        cost=split.cost,
-        limit_toll=split.limit_toll,
-        pair_cost=chosen + shared,
-        x=split.share[option] * demand[routes.pair],
+        flow,
+        cost,
+        limit_toll,
+        pair_cost,
+        class_flow,
+        x,
+        None,
     )

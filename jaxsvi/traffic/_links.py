@@ -1,8 +1,9 @@
 """The linearisation of a choice among routes, for Newton steps and for derivatives.
 
 `jaxsvi.traffic` alone builds this problem, in this form. Route flows x lie in `Simplices`, and f is
-zero. Link flows y = b - A x have costs g(y) and upper bounds. So B is 1, and lam is each link's
-price. A is a negative multiple of the incidence matrix, with out-of-range entries as padding.
+constant: the tolls of their class. Link flows y = b - A x have costs g(y) and upper bounds. So B is
+1, and lam is each link's price. A is a negative multiple of the incidence matrix, with out-of-range
+entries as padding.
 """
 
 import math
@@ -10,7 +11,6 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
@@ -19,9 +19,18 @@ from .._problem._problem import Problem
 from ..operators._maps import SparseMap
 from ..sets._box import AbstractBox
 from ._biconjugate_gradient import biconjugate_gradient
+from ._cost import probe_vector
 from ._simplices import Simplices
 
 _BLOCK = 2048
+# The penalty on a limit, in typical slopes: this times the root of the step size, within bounds.
+_PENALTY, _LEAST_PENALTY, _PENALTY_EXPONENT = 3, 0.1, -0.25
+# The weight of an unused route in its simplex's metric.
+_OFF_FACE = 1e-6
+# The rounding errors, in machine epsilons, of a slope and of a linear solve's residual.
+_SLOPE_ROUNDING, _RESIDUAL_ROUNDING = 64, 4
+# The links bound the rank; rounding makes the recurrence need a few times as many steps.
+_STEPS_PER_LINK, _EXTRA_STEPS = 4, 20
 
 
 def route_sets(problem: Problem) -> tuple[Simplices, Array]:
@@ -33,11 +42,11 @@ def route_sets(problem: Problem) -> tuple[Simplices, Array]:
 class Linearisation:
     """The link costs to first order at `flow`, and linear solves on a face of the simplices.
 
-    A longer `reach` regularises less, and makes the limits stiffer.
+    A larger `step_size` regularises less, and makes the limits stiffer.
     """
 
     def __init__(
-        self, problem: Problem, flow: Array, reach: ArrayLike, transposed: bool = False
+        self, problem: Problem, flow: Array, step_size: ArrayLike, transposed: bool = False
     ) -> None:
         assert isinstance(problem.A, SparseMap)
         self.simplices, self.limit = route_sets(problem)
@@ -52,17 +61,16 @@ class Linearisation:
         backward = jax.linear_transpose(forward, flow)
         slopes: list[Callable[[Array], Array]] = [forward, lambda move: backward(move)[0]]
         self.slope, self._transposed_slope = slopes[::-1] if transposed else slopes
-        # One irregular vector shows any asymmetry, and the slopes of costs without interactions.
-        signs = np.random.default_rng(0).choice([-1, 1], flow.size)
-        probe = jnp.asarray(signs * np.linspace(0.9, 1.1, flow.size), flow.dtype)
+        probe = jnp.asarray(probe_vector(flow.size), flow.dtype)
         ahead, behind = self.slope(probe), self._transposed_slope(probe)
-        self.steepness = jnp.maximum(jnp.abs(ahead), jnp.abs(behind)) / jnp.abs(probe)
-        self._symmetric = jnp.all(jnp.abs(ahead - behind) <= 64 * eps * self.steepness)
+        self.diagonal = jnp.maximum(jnp.abs(ahead), jnp.abs(behind)) / jnp.abs(probe)
+        self._symmetric = jnp.all(jnp.abs(ahead - behind) <= _SLOPE_ROUNDING * eps * self.diagonal)
 
         typical = jnp.abs(self.cost) @ jnp.abs(flow) / (flow @ flow)
         self._typical = typical = jnp.where(typical > 0, typical, 1)
         # The toll for each unit of flow over a link's limit.
-        self.penalty = jnp.clip(3 * jnp.sqrt(reach), 0.1, eps**-0.25) * (typical + self.steepness)
+        weight = jnp.clip(_PENALTY * jnp.sqrt(step_size), _LEAST_PENALTY, eps**_PENALTY_EXPONENT)
+        self.penalty = weight * (typical + self.diagonal)
 
     def load(self, x: Array) -> Array:
         """The link flows of these route flows."""
@@ -71,21 +79,21 @@ class Linearisation:
     def route_cost(self, link_cost: Array) -> Array:
         return self._product(link_cost, along=0)
 
-    def metric(self, face: Array, capped: Array, least: ArrayLike) -> Array:
+    def metric(self, face: Array, binding: Array, regularisation: ArrayLike) -> Array:
         """About how fast a route's cost rises with its flow.
 
         It is the same throughout a simplex, so that projections in it are Euclidean ones. A link
-        counts for `least` times a typical slope, however flat it is.
+        counts for `regularisation` times a typical slope, however flat it is.
         """
-        links = self.steepness + jnp.where(capped, self.penalty, least * self._typical)
+        links = self.diagonal + jnp.where(binding, self.penalty, regularisation * self._typical)
         routes = self._unit * self.route_cost(links)
-        steepest = self.simplices.largest(jnp.where(face, routes, 1e-6 * routes))
+        steepest = self.simplices.largest(jnp.where(face, routes, _OFF_FACE * routes))
         return jnp.where(steepest > 0, steepest, 1)
 
     def solve(
         self,
         face: Array,
-        capped: Array,
+        binding: Array,
         metric: Array,
         shift: Array | float,
         rhs: Array,
@@ -101,20 +109,19 @@ class Linearisation:
         def product(slope: Callable[[Array], Array]) -> Callable[[Array], Array]:
             def apply(move: Array) -> Array:
                 flow = self.load(scale * move)
-                price = slope(flow) + jnp.where(capped, self.penalty * flow, 0)
+                price = slope(flow) + jnp.where(binding, self.penalty * flow, 0)
                 return self.simplices.along(face, scale * self.route_cost(price) + move * shift)
 
             return apply
 
         whole = jnp.where(face, scale * rhs, 0)
         rhs = self.simplices.along(face, whole)
-        rounding = (4 * jnp.finfo(rhs.dtype).eps) ** 2 * (whole @ whole)
+        rounding = (_RESIDUAL_ROUNDING * jnp.finfo(rhs.dtype).eps) ** 2 * (whole @ whole)
 
         def unfinished(residual: Array) -> Array:
             return is_large(residual, rhs) & (residual @ residual > rounding)
 
-        # The links bound the rank; rounding makes the recurrence need a few times as many steps.
-        max_steps = 4 * self.cost.size + 20
+        max_steps = _STEPS_PER_LINK * self.cost.size + _EXTRA_STEPS
         products = product(self.slope), product(self._transposed_slope)
         move = biconjugate_gradient(*products, self._symmetric, rhs, unfinished, max_steps)
         return scale * self.simplices.along(face, move)

@@ -1,6 +1,6 @@
 """The equilibrium among fixed options, as a `Problem`."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,6 +12,7 @@ from jaxtyping import Array
 from .._jax import _trees
 from .._jax._meshes import sharded_by_compiler
 from .._problem._problem import Point, Problem
+from .._problem._results import RESULTS
 from .._problem._solution import Outcome
 from .._solve._solve import solve
 from ..methods._structures import Structure
@@ -21,6 +22,7 @@ from ._choices import Options
 from ._cost import BPR, Links
 from ._derivative import RouteSystem
 from ._newton import RouteNewton
+from ._numbers import array_module
 from ._simplices import Simplices
 
 # Smaller networks are padded to this many links, and so share one compilation.
@@ -32,22 +34,33 @@ class _RouteChoice(Problem):
 
     _structure: ClassVar[Structure] = Structure(RouteNewton(), RouteSystem)
 
+    if TYPE_CHECKING:
+
+        def __init__(self, **parts: Any) -> None: ...
+
 
 class Split(Outcome):
-    """Each option's share of its group and its price, and each link's flow, cost and limit toll."""
+    """Each option's share of its group, flow and price, and each link's flow, cost and limit toll.
+
+    The links may be followed by padding.
+    """
 
     share: Array
+    option_flow: Array
     price: Array
     flow: Array
     cost: Array
     limit_toll: Array
+    # Comparing `result` outside `jit` would compile.
+    infeasible: Any
 
 
 class Loading(NamedTuple):
-    """The trips of each group, the flow that links carry whatever is chosen, and a start."""
+    """Each group's trips, the link flows that no choice changes, class tolls, and a start."""
 
     totals: Any
     base_flow: Any
+    option_toll: Any
     option_flow: Any
     limit_toll: Any
 
@@ -56,29 +69,18 @@ def split_trips(
     options: Options, links: Links, loading: Loading, settings: dict[str, Any]
 ) -> Split:
     """Solve for the options' flows. `settings` are `solve`'s keywords."""
-    count = links.toll.size
-    if count >= _FEW_LINKS or not isinstance(links.curve, BPR):
-        return _split_trips(options, links, loading, settings)
-    links, loading = _pad(links, loading)
-    return _unpad(_split_trips(options, links, loading, settings), count)
+    extra = _FEW_LINKS - links.toll.size
+    if extra > 0 and isinstance(links.curve, BPR):
 
+        def pad(column: Any, mode: str = "constant") -> Any:
+            return array_module(column).pad(column, (0, extra), mode)
 
-@jax.jit
-def _pad(links: Links, loading: Loading) -> tuple[Links, Loading]:
-    """Add copies of the last link that no route uses."""
-    extra = (0, _FEW_LINKS - links.toll.size)
-    base_flow, limit_toll = jnp.pad(loading.base_flow, extra), jnp.pad(loading.limit_toll, extra)
-    links = jax.tree.map(lambda column: jnp.pad(column, extra, mode="edge"), links)
-    return links, loading._replace(base_flow=base_flow, limit_toll=limit_toll)
-
-
-@eqx.filter_jit
-def _unpad(split: Split, count: int) -> Split:
-    return eqx.tree_at(
-        lambda whole: (whole.flow, whole.cost, whole.limit_toll),
-        split,
-        replace_fn=lambda column: column[:count],
-    )
+        # Copies of the last link, which no route uses.
+        links = jax.tree.map(lambda column: pad(column, "edge"), links)
+        loading = loading._replace(
+            base_flow=pad(loading.base_flow), limit_toll=pad(loading.limit_toll)
+        )
+    return _split_trips(options, links, loading, settings)
 
 
 @eqx.filter_jit
@@ -96,13 +98,16 @@ def _split_trips(
     flow = jnp.minimum(flow, links.limit)
     price = links(flow) + loading.limit_toll
 
-    # The residual subtracts forces from flows. In this unit both are of one size, so that neither
+    # The residual subtracts costs from flows. In this unit both are of one size, so that neither
     # drowns in the other's rounding, whichever units the network is written in.
-    ratio = jnp.max(totals) / jnp.max(_prices(options, jnp.abs(price)) * (start > 0))
+    toll = jnp.asarray(loading.option_toll, dtype)
+    dearest = jnp.max((_prices(options, jnp.abs(price)) + jnp.abs(toll)) * (start > 0))
+    ratio = jnp.max(totals) / dearest
     unit = lax.stop_gradient(jnp.where((ratio > 0) & (ratio < jnp.inf), jnp.sqrt(ratio), 1))
     weights = jnp.full(len(options.entries), -unit)
+
     problem = _RouteChoice(
-        f=Diagonal(0.0),
+        f=Diagonal(0.0, unit * toll),
         X=Simplices(options.group, totals / unit),
         g=links,
         Y=Box(-jnp.inf, links.limit),
@@ -119,10 +124,12 @@ def _split_trips(
         found.steps,
         found.residual,
         share=_shares(trips, found.x),
-        price=_prices(options, found.lam),
+        option_flow=unit * found.x,
+        price=_prices(options, found.lam) + toll,
         flow=found.y,
         cost=cost,
         limit_toll=jnp.where((found.y + surplus >= links.limit) & (surplus > 0), surplus, 0),
+        infeasible=found.result == RESULTS.infeasible,
     )
 
 

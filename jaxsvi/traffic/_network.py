@@ -1,6 +1,7 @@
 """A road network with its trips, checked once when it is built."""
 
 import zlib
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import equinox as eqx
@@ -10,11 +11,20 @@ import numpy.typing as npt
 from jaxtyping import Array, ArrayLike
 
 from .._io._text import InputError
+from ._classes import VehicleClass
 from ._cost import BPR
 
-# Every zone's tree of shortest paths is held in memory, at 12 bytes a node.
-LIMITS = {"zones": 5_000, "nodes": 1_000_000, "links": 1_000_000, "zones times nodes": 200_000_000}
+LIMITS = {
+    "zones": 10_000,
+    "nodes": 1_000_000,
+    "links": 1_000_000,
+    "pairs": 25_000_000,
+    "classes": 50,
+}
 MAX_NODE_NUMBER = 10**15
+# The parameters that the Bureau of Public Roads gave its curve.
+DEFAULT_B, DEFAULT_POWER = 0.15, 4.0
+_TRIP_ARGUMENTS = {"origin", "destination", "demand"}
 
 Table = Literal["link", "pair"]
 
@@ -46,6 +56,11 @@ class Network(eqx.Module):
         zones: the nodes where trips may start and end, in rising order. By default those of the
             pairs; for a matrix 1, 2, ..., or 0, 1, ... if there is a node 0.
         first_thru_node: no route passes through a node with a lower number.
+        centroids: further nodes that no route passes through.
+        closed: for all links or for each, whether no route may use it.
+        zone_ids: what the user calls each of `zones`; by default its node's number.
+        classes: the `VehicleClass`es that make up `demand`, as a reader finds them. They are the
+            default of `assign` and `equilibrium`.
 
     Example:
         >>> from jaxsvi import traffic
@@ -68,6 +83,10 @@ class Network(eqx.Module):
     destination: np.ndarray
     demand: np.ndarray
     zones: np.ndarray
+    centroids: np.ndarray
+    closed: np.ndarray
+    zone_ids: np.ndarray
+    classes: tuple[VehicleClass, ...]
     first_thru_node: int = eqx.field(static=True)
     _curve: BPR = eqx.field(repr=False)
     # Each pair's place in the flattened matrix of zones.
@@ -85,11 +104,15 @@ class Network(eqx.Module):
         demand: npt.ArrayLike,
         origin: npt.ArrayLike | None = None,
         destination: npt.ArrayLike | None = None,
-        b: npt.ArrayLike = 0.15,
-        power: npt.ArrayLike = 4.0,
+        b: npt.ArrayLike = DEFAULT_B,
+        power: npt.ArrayLike = DEFAULT_POWER,
         fixed_cost: npt.ArrayLike = 0.0,
         zones: npt.ArrayLike | None = None,
         first_thru_node: int = 0,
+        centroids: npt.ArrayLike = (),
+        closed: npt.ArrayLike = False,
+        zone_ids: npt.ArrayLike | None = None,
+        classes: Sequence[VehicleClass] = (),
     ) -> None:
         self.tail = _node_numbers("tail", tail, "link")
         self.head = _node_numbers("head", head, "link")
@@ -122,12 +145,17 @@ class Network(eqx.Module):
             raise InputError("Give both origin and destination, or neither and a demand matrix.")
         self.origin, self.destination, self.demand = _pairs(origin, destination, demand, nodes)
         self.zones = _zones(zones, np.union1d(self.origin, self.destination))
-        check_size("zones times nodes", self.zones.size * nodes.size)
+        self.centroids, self.classes = _centroids(centroids), tuple(classes)
+        self.closed = _column("closed", closed, "link", links) != 0
+        self.zone_ids = self.zones if zone_ids is None else np.array(zone_ids)
+        if self.zone_ids.shape != self.zones.shape:
+            shape = self.zone_ids.shape
+            raise InputError(f"zone_ids has shape {shape}, but there are {self.zones.size} zones.")
         self.first_thru_node = int(first_thru_node)
         rows, columns = np.searchsorted(self.zones, [self.origin, self.destination])
         self._cells = rows * self.zones.size + columns
         layout = self.tail, self.head, self.origin, self.destination, [self.first_thru_node]
-        self._key = zlib.crc32(np.concatenate(layout).tobytes())
+        self._key = zlib.crc32(np.concatenate([*layout, self.centroids, self.closed]).tobytes())
 
     def cost(self, flow: ArrayLike, capacity: ArrayLike | None = None) -> Array:
         """Each link's cost at these link flows, as a JAX function of both arguments."""
@@ -143,15 +171,19 @@ class Network(eqx.Module):
     def replace(self, **changes: Any) -> "Network":
         """A copy with other values for some of the constructor's arguments."""
         kept = {name: value for name, value in vars(self).items() if not name.startswith("_")}
+        if self.classes and "classes" not in changes and changes.keys() & _TRIP_ARGUMENTS:
+            raise InputError("The network's classes hold its trips. Replace classes too, or by ().")
         if np.ndim(changes.get("demand", ())) == 2:
             kept |= {"origin": None, "destination": None}
         elif "origin" in changes or "destination" in changes:
             kept["zones"] = None
+        if kept["zones"] is None or "zones" in changes:
+            kept["zone_ids"] = None
         return Network(**(kept | changes))
 
 
 def check_size(what: str, count: float) -> None:
-    """Refuse more zones, nodes or links than the stated limit."""
+    """Refuse more zones, nodes, links or pairs than the stated limit."""
     if count > LIMITS[what]:
         raise InputError(f"{count:,.15g} {what} are more than the limit of {LIMITS[what]:,}.")
 
@@ -169,6 +201,7 @@ def _unroll(
     zones = first_zone + np.arange(len(matrix)) if zones is None else np.asarray(zones)
     if zones.shape != (len(matrix),):
         raise InputError(f"zones has shape {zones.shape}, but demand has {len(matrix)} rows.")
+    check_size("pairs", int(np.count_nonzero(matrix)))
     rows, columns = np.nonzero(matrix)
     return zones[rows], zones[columns], matrix[rows, columns], zones
 
@@ -180,6 +213,7 @@ def _pairs(
     destination = _node_numbers("destination", destination, "pair")
     if origin.size != destination.size:
         raise InputError(f"origin has {origin.size} entries, but destination {destination.size}.")
+    check_size("pairs", origin.size)
     demand = _column("demand", demand, "pair", origin.size)
     first = np.zeros(origin.size, bool)
     rows, columns = (np.unique(end, return_inverse=True)[1] for end in (origin, destination))
@@ -206,6 +240,13 @@ def _zones(zones: npt.ArrayLike | None, used: np.ndarray) -> np.ndarray:
     if (missing := np.setdiff1d(used, numbers)).size:
         raise InputError(f"Node {missing[0]} has trips, but is not among the zones.")
     check_size("zones", numbers.size)
+    return numbers.astype(np.int64)
+
+
+def _centroids(centroids: npt.ArrayLike) -> np.ndarray:
+    numbers = np.unique(_floats("centroids", centroids))
+    if not _is_node_number(numbers).all():
+        raise InputError("centroids must be a list of node numbers.")
     return numbers.astype(np.int64)
 
 

@@ -5,42 +5,101 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from ._choices import Choices, find_choices
-from ._pool import Pool, link_rows
+from ._batches import Batch
+from ._choices import Choices, find_choices, shared_links
+from ._classes import Fleet
+from ._padding import padded, padded_size, unpadded
+from ._pool import Pool, RouteTable, link_rows, ranges
 
 
 class Routes(eqx.Module):
-    """The routes that `assign` found, in the order of their pairs; a pytree for `equilibrium`.
+    """The routes that `assign` found, in the order of their classes and pairs.
 
     `len(routes)` counts them, and `routes[r]` is the links of route r in the order of travel, as
     indices into the network's links. A trip inside one zone has a route without links.
 
-    Attributes:
-        pair: the index of each route's pair in the network's `origin`, `destination` and `demand`.
-        flow: the trips on each route. Spare routes, which a toll may bring into use, have none.
+    It is a pytree for `equilibrium`. Its arrays have room to grow, and keep their shapes from one
+    `assign(init=...)` to the next for as long as that lasts. Where the routes are traced, `pair`,
+    `vehicle_class` and `flow` show that room too, as routes without flow.
     """
 
-    pair: Any
-    flow: Any
+    _count: Any
+    _commodity: Any = eqx.field(repr=False)
+    _flow: Any = eqx.field(repr=False)
     _links: Any = eqx.field(repr=False)
     _starts: Any = eqx.field(repr=False)
+    _stops: Any = eqx.field(repr=False)
     _choices: Choices = eqx.field(repr=False)
+    # The padded number of options for which the assignment compiled Newton's method, or zero.
+    _newton_size: Any = eqx.field(repr=False)
+    _pair_count: int = eqx.field(static=True, repr=False)
     _network_key: int = eqx.field(static=True, repr=False)
+    _class_keys: tuple[int, ...] = eqx.field(static=True, repr=False)
 
-    def __init__(self, pool: Pool, network_key: int) -> None:
-        pool = pool.take(np.argsort(pool.pair, kind="stable"))
-        self.pair, self.flow = pool.pair, pool.flow
-        self._links, self._starts = pool.links.indices, pool.links.indptr
-        self._choices = find_choices(pool)
-        self._network_key = network_key
+    def __init__(
+        self,
+        batches: list[Batch],
+        pools: list[Pool],
+        fleet: Fleet,
+        network_key: int,
+        newton_size: int,
+        earlier: "Routes | None",
+    ) -> None:
+        """The list of `pools` is emptied, so that the routes are not in memory twice."""
+        held = (0, 0, 0, 0) if earlier is None else earlier._sizes()
+        table = RouteTable(batches, pools)
+        commodity, flow, everyone = table.commodity, table.flow, np.ones(table.flow.size, bool)
+        choices, incidence = find_choices(table, everyone, fleet.demand.size, held[0])
+        shared = shared_links(table, choices, incidence, held[1])
+        lengths = np.concatenate([np.diff(pool.links.indptr) for pool in pools])
+        links, stops = [pool.links.indices for pool in pools], np.cumsum(lengths)
+        del table, incidence, pools[:]
+
+        order, size = np.argsort(commodity, kind="stable"), padded_size(flow.size, held[2])
+        self._count, self._pair_count = np.array(flow.size, np.int32), fleet.demand.shape[1]
+        self._commodity = padded([commodity[order]], size, fleet.demand.size)
+        vehicles = flow / np.repeat(fleet.pce, self._pair_count)[commodity]
+        self._flow = padded([vehicles[order]], size, dtype=float)
+        self._links = padded(links, padded_size(lengths.sum(), held[3]))
+        self._starts = padded([(stops - lengths)[order]], size, dtype=np.int64)
+        self._stops = padded([stops[order]], size, dtype=np.int64)
+        option = padded([choices.option[order]], size, choices.options.group.size - 1)
+        self._choices = choices._replace(option=option, shared=shared)
+        self._newton_size = np.array(newton_size, np.int32)
+        self._network_key, self._class_keys = network_key, fleet.keys
+
+    @property
+    def pair(self) -> Any:
+        """The index of each route's pair in the network's `origin`, `destination` and `demand`."""
+        return unpadded(self._commodity, self._count) % max(self._pair_count, 1)
+
+    @property
+    def vehicle_class(self) -> Any:
+        """The index of each route's class."""
+        return unpadded(self._commodity, self._count) // max(self._pair_count, 1)
+
+    @property
+    def flow(self) -> Any:
+        """The vehicles on each route. Spare routes, which a toll may bring into use, have none."""
+        return unpadded(self._flow, self._count)
 
     def __len__(self) -> int:
-        return len(self.pair)
+        return int(self._count)
 
     def __getitem__(self, index: int) -> np.ndarray:
         route = range(len(self))[index]
-        return self._links[self._starts[route] : self._starts[route + 1]]
+        return self._links[self._starts[route] : self._stops[route]]
 
-    def _pool(self, link_count: int) -> Pool:
-        links = link_rows(np.array(self._links), np.array(self._starts), link_count)
-        return Pool(np.array(self.pair), links, np.array(self.flow, np.float64))
+    def _sizes(self) -> tuple[int, int, int, int]:
+        options, shared = self._choices.options, self._choices.shared
+        return options.group.size, shared[0].size, self._flow.size, self._links.size
+
+    def _pool(self, batch: Batch, link_count: int) -> Pool:
+        """The routes of the batch's pairs, with their flows in vehicles."""
+        commodity, flow = np.asarray(self._commodity), np.asarray(self._flow, np.float64)
+        first, last = (np.searchsorted(commodity, batch.commodity, s) for s in ("left", "right"))
+        rows = ranges(first, last)
+        starts, stops = np.asarray(self._starts)[rows], np.asarray(self._stops)[rows]
+        links = np.asarray(self._links)[ranges(starts, stops)]
+        matrix = link_rows(links, np.append(0, np.cumsum(stops - starts)), link_count)
+        return Pool.of(np.repeat(np.arange(first.size), last - first), matrix, flow[rows])

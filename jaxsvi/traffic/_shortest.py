@@ -1,4 +1,4 @@
-"""Shortest paths from every zone, by SciPy."""
+"""Shortest paths from zones, by SciPy."""
 
 from typing import NamedTuple
 
@@ -7,6 +7,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from .._io._text import InputError
+from ._batches import Batch
 from ._network import Network
 from ._pool import link_rows
 
@@ -21,90 +22,87 @@ class Graph:
     def __init__(self, network: Network) -> None:
         zones = np.asarray(network.zones)
         nodes = np.union1d(np.union1d(network.tail, network.head), zones)
-        closed = int(np.searchsorted(nodes, network.first_thru_node))
-        leaving = np.arange(nodes.size)
-        leaving[:closed] += nodes.size
-        self.size = nodes.size + closed
+        split = (nodes < network.first_thru_node) | np.isin(nodes, network.centroids)
+        leaving = np.where(split, nodes.size + np.cumsum(split) - 1, np.arange(nodes.size))
+        self.size = nodes.size + int(split.sum())
         self.tail = leaving[np.searchsorted(nodes, network.tail)]
         self.head = np.searchsorted(nodes, network.head)
         self.sink = np.searchsorted(nodes, zones)
         self.source = leaving[self.sink]
-        self.origin = np.searchsorted(zones, network.origin)
-        self.destination = np.searchsorted(zones, network.destination)
-        self._network = network
+        self.closed = np.asarray(network.closed)
 
-    def check_reachable(self) -> None:
-        """Refuse a pair that has no route."""
-        network = self._network
-        stranded = np.flatnonzero(self.search(np.ones(self.tail.size)).pair_costs() == np.inf)
-        if stranded.size:
-            origin, destination = network.origin[stranded[0]], network.destination[stranded[0]]
-            cause = f"Destination {destination} is unreachable from origin {origin}: no route"
-            if network.first_thru_node > 1:
-                cause += f" that avoids the nodes below {network.first_thru_node}"
-            others = f" {stranded.size - 1} more pairs have none." if stranded.size > 1 else ""
-            raise InputError(f"{cause} joins them.{others}")
 
-    def search(self, cost: np.ndarray) -> "Trees":
-        """The tree of shortest paths from each zone at these link costs."""
+class WeightedGraph:
+    """A graph at some link costs, of which an infinite one closes its link."""
+
+    def __init__(self, graph: Graph, cost: np.ndarray) -> None:
+        cost = np.where(graph.closed, np.inf, cost)
+        self.graph, self.cost = graph, cost
         # A sparse matrix would add up parallel links, so only the cheapest of each bundle goes in.
-        edge = self.tail * self.size + self.head
+        edge = graph.tail * graph.size + graph.head
         order = np.lexsort((cost, edge))
-        edges, first = np.unique(edge[order], return_index=True)
-        links = order[first]
-        ends = self.tail[links].astype(np.int32), self.head[links].astype(np.int32)
-        matrix = sparse.csr_array((cost[links], ends), shape=(self.size, self.size))
-        search = csgraph.dijkstra if cost.min() >= 0 else csgraph.johnson
+        links = order[(np.diff(edge[order], prepend=-1) > 0) & (cost[order] < np.inf)]
+        starts = np.searchsorted(graph.tail[links], np.arange(graph.size + 1))
+        pattern = graph.head[links].astype(np.int32), starts.astype(np.int32)
+        shape = graph.size, graph.size
+        self._matrix = sparse.csr_array((cost[links], *pattern), shape=shape)
+        self.link_between = sparse.csr_array((links.astype(np.int32), *pattern), shape=shape)
+
+    def search(self, zones: np.ndarray) -> "Trees":
+        """The tree of shortest paths from each of these zones."""
+        search = csgraph.dijkstra if self.cost.min() >= 0 else csgraph.johnson
         try:
-            distance, previous = search(matrix, indices=self.source, return_predecessors=True)
+            found = search(self._matrix, indices=self.graph.source[zones], return_predecessors=True)
         except csgraph.NegativeCycleError:
             raise InputError(
                 "The link costs add up to less than zero around a loop, so no route is shortest. "
                 "Raise the negative tolls or costs."
             ) from None
-        return Trees(self, distance, previous, edges, links)
+        return Trees(self, zones, *found)
 
 
 class Trees(NamedTuple):
-    """`distance[z, v]` from zone z to vertex v, and the vertex `previous[z, v]` on the way."""
+    """`distance[r, v]` from `zones[r]` to vertex v, and the vertex `previous[r, v]` on the way."""
 
-    graph: Graph
+    weighted: WeightedGraph
+    zones: np.ndarray
     distance: np.ndarray
     previous: np.ndarray
-    edges: np.ndarray
-    links: np.ndarray
 
     def zone_costs(self) -> np.ndarray:
-        """The least cost from each zone to each zone. A trip inside a zone uses no link."""
-        costs = self.distance[:, self.graph.sink]
-        np.fill_diagonal(costs, 0)
+        """The least cost from each of `zones` to every zone. A trip inside a zone uses no link."""
+        costs = self.distance[:, self.weighted.graph.sink]
+        costs[np.arange(self.zones.size), self.zones] = 0
         return costs
 
-    def pair_costs(self) -> np.ndarray:
-        return self.zone_costs()[self.graph.origin, self.graph.destination]
+    def pair_costs(self, batch: Batch) -> np.ndarray:
+        return self.distance[batch.row, self._ends(batch)]
 
-    def routes(self, pairs: np.ndarray) -> sparse.csr_array:
-        """The shortest route of each of these pairs."""
-        graph = self.graph
-        origin, destination = graph.origin[pairs], graph.destination[pairs]
-        end = np.where(origin == destination, graph.source[origin], graph.sink[destination])
-        return self.paths(origin, end)
+    def routes(self, batch: Batch) -> sparse.csr_array:
+        """The shortest route of each pair."""
+        return self.paths(batch.row, self._ends(batch))
 
-    def paths(self, zone: np.ndarray, vertex: np.ndarray) -> sparse.csr_array:
+    def paths(self, row: np.ndarray, vertex: np.ndarray) -> sparse.csr_array:
         """A row for each path from a zone to a vertex, with its links in the order of travel."""
-        lengths = np.zeros(zone.size, np.int64)
-        walking = np.arange(zone.size)
+        graph, previous = self.weighted.graph, self.previous.ravel()
+        lengths, walking, tree = np.zeros(row.size, np.int64), np.arange(row.size), row * graph.size
         steps = []
         # All paths are walked backwards at once, so Python loops only over the longest.
         while walking.size:
-            before = self.previous[zone[walking], vertex].astype(np.int64)
-            onward = before >= 0
-            edge = before[onward] * self.graph.size + vertex[onward]
-            walking, vertex = walking[onward], before[onward]
-            steps.append((walking, self.links[np.searchsorted(self.edges, edge)]))
-            lengths[walking] += 1
+            before = previous[tree + vertex]
+            if not (onward := before >= 0).all():
+                lengths[walking[~onward]] = len(steps)
+                walking, tree, before, vertex = (a[onward] for a in (walking, tree, before, vertex))
+            steps.append((walking, before, vertex))
+            vertex = before
         ends = np.cumsum(lengths)
-        links = np.empty(lengths.sum(), np.int32)
-        for back, (rows, step) in enumerate(steps, start=1):
-            links[ends[rows] - back] = step
-        return link_rows(links, np.append(0, ends), self.graph.tail.size)
+        tails, heads = np.empty((2, lengths.sum()), np.int32)
+        for back, (rows, tail, head) in enumerate(steps, start=1):
+            places = ends[rows] - back
+            tails[places], heads[places] = tail, head
+        links = self.weighted.link_between[tails, heads] if tails.size else tails
+        return link_rows(np.asarray(links), np.append(0, ends), graph.tail.size)
+
+    def _ends(self, batch: Batch) -> np.ndarray:
+        graph, end = self.weighted.graph, batch.destination
+        return np.where(self.zones[batch.row] == end, graph.source[end], graph.sink[end])

@@ -7,26 +7,29 @@ those two routes a toll at the first fork would move the flow at the second.
 import numpy as np
 from scipy import sparse
 
-from ._pool import Pool, link_rows
+from ._batches import Batch
+from ._pool import Pool, link_rows, ranges, scramble
 from ._shortest import Trees
 
 # A spare route does no harm, so this is far above the error of any accurate assignment.
 _TIE = 1e-6
 
 
-def add_ties(pool: Pool, trees: Trees, cost: np.ndarray) -> Pool:
+def add_ties(pool: Pool, batch: Batch, trees: Trees) -> Pool:
     """The pool, with tied routes added until their differences span those of all tied routes.
 
     Wherever an origin has two shortest ways into a node, each way in is joined to each way out that
     its tied routes take.
     """
-    graph = trees.graph
-    origin, way_in = _merging_links(trees, cost)
+    graph, cost = trees.weighted.graph, trees.weighted.cost
+    origin, way_in = _merging_links(trees)
     junction = origin * graph.size + graph.head[way_in]
     order = np.argsort(junction)
     junction, way_in = junction[order], way_in[order]
+    is_junction = np.zeros(trees.distance.size, bool)
+    is_junction[junction] = True
 
-    shortest = trees.pair_costs()
+    shortest = trees.pair_costs(batch)
     tied = pool.links @ cost <= (shortest + _TIE * np.abs(shortest))[pool.pair]
     fresh = pool.take(np.flatnonzero(tied | (pool.flow > 0)))
     seen = np.empty(0, np.int64)
@@ -34,36 +37,47 @@ def add_ties(pool: Pool, trees: Trees, cost: np.ndarray) -> Pool:
         # Each link of each route, as the way into a node and the link after it, or the end.
         links, ends = fresh.links.indices, fresh.links.indptr[1:]
         route = np.repeat(np.arange(ends.size), np.diff(fresh.links.indptr))
-        node = graph.origin[fresh.pair[route]] * graph.size + graph.head[links]
-        at = np.flatnonzero(np.isin(node, junction))
-        way_out = np.where(at + 1 < ends[route[at]], np.roll(links, -1)[at], cost.size)
+        node = batch.row[fresh.pair[route]] * graph.size + graph.head[links]
+        at = np.flatnonzero(is_junction[node])
+        way_out = np.where(at + 1 < ends[route[at]], links[(at + 1) % links.size], cost.size)
         turns, first = np.unique(node[at] * (cost.size + 1) + way_out, return_index=True)
         at = at[first[~np.isin(turns, seen)]]
         seen = np.append(seen, turns)
 
         starts, stops = (np.searchsorted(junction, node[at], side) for side in ("left", "right"))
-        at, entry = np.repeat(at, stops - starts), way_in[_ranges(starts, stops)]
+        at, entry = np.repeat(at, stops - starts), way_in[ranges(starts, stops)]
         pair = fresh.pair[route[at]]
-        before = trees.paths(graph.origin[pair], graph.tail[entry])
+        before = trees.paths(batch.row[pair], graph.tail[entry])
         joined = _join(before, entry, links, at + 1, ends[route[at]], cost.size)
         simple = _without_loops(joined, graph.tail, graph.head)
         known = pool.pair.size
-        pool = pool.extend(pair[simple], joined[simple])
+        pool = pool.extend(*_new_routes(pool, pair[simple], joined[simple]))
         fresh = pool.take(np.arange(known, pool.pair.size))
     return pool
 
 
-def _merging_links(trees: Trees, cost: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The zones and links for which the link is one of several shortest ways into its head."""
-    graph, found = trees.graph, [np.empty((2, 0), np.int64)]
-    for zone in np.unique(graph.origin):
-        here, there = trees.distance[zone, graph.tail], trees.distance[zone, graph.head]
-        tight = np.flatnonzero((here + cost <= there + _TIE * np.abs(there)) & (here < np.inf))
+def _merging_links(trees: Trees) -> tuple[np.ndarray, np.ndarray]:
+    """The trees and links for which the link is one of several shortest ways into its head."""
+    graph, cost, found = trees.weighted.graph, trees.weighted.cost, [np.empty((2, 0), np.int64)]
+    for row, distance in enumerate(trees.distance):
+        arrival, least = distance[graph.tail] + cost, distance[graph.head]
+        tight = np.flatnonzero((arrival <= least + _TIE * np.abs(least)) & (arrival < np.inf))
         heads = graph.head[tight]
         merging = tight[np.bincount(heads)[heads] > 1]
-        found.append(np.stack([np.full(merging.size, zone), merging]))
-    zones, links = np.concatenate(found, axis=1)
-    return zones, links
+        found.append(np.stack([np.full(merging.size, row), merging]))
+    rows, links = np.concatenate(found, axis=1)
+    return rows, links
+
+
+def _new_routes(
+    pool: Pool, pair: np.ndarray, links: sparse.csr_array
+) -> tuple[np.ndarray, sparse.csr_array]:
+    """Those of these routes that the pool lacks, once each."""
+    found = Pool.of(pair, links, np.zeros(pair.size))
+    keys, first = np.unique(scramble(found.key) + pair.astype(np.uint64), return_index=True)
+    rivals = np.flatnonzero(np.isin(pool.pair, pair))
+    new = first[~np.isin(keys, scramble(pool.key[rivals]) + pool.pair[rivals].astype(np.uint64))]
+    return pair[new], links[new]
 
 
 def _join(
@@ -78,7 +92,7 @@ def _join(
     rows = np.arange(entry.size)
     lengths = np.diff(before.indptr), np.ones_like(rows), stops - starts
     owner = np.concatenate([np.repeat(rows, length) for length in lengths])
-    pieces = np.concatenate([before.indices, entry, links[_ranges(starts, stops)]])
+    pieces = np.concatenate([before.indices, entry, links[ranges(starts, stops)]])
     bounds = np.append(0, np.cumsum(sum(lengths)))
     return link_rows(pieces[np.argsort(owner, kind="stable")], bounds, link_count)
 
@@ -91,9 +105,3 @@ def _without_loops(routes: sparse.csr_array, tail: np.ndarray, head: np.ndarray)
     span = nodes.max(initial=0) + 1
     visits = np.sort(owner * span + nodes)
     return np.setdiff1d(rows, visits[1:][np.diff(visits) == 0] // span)
-
-
-def _ranges(starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
-    """All `range(start, stop)`, end to end."""
-    lengths = stops - starts
-    return np.arange(lengths.sum()) + np.repeat(stops - np.cumsum(lengths), lengths)

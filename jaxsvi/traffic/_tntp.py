@@ -10,7 +10,18 @@ from typing import NamedTuple
 import numpy as np
 
 from .._io._text import InputError, read_lines
-from ._files import MAX_BYTES, Columns, Path, build_network, error_at, parse_number
+from ._files import (
+    MAX_BYTES,
+    Columns,
+    Notes,
+    Notify,
+    Path,
+    build_network,
+    check_count,
+    error_at,
+    fixed_cost,
+    parse_number,
+)
 from ._network import LIMITS, Network, check_size
 
 _LINK_COLUMNS = (
@@ -26,7 +37,9 @@ _LINK_COLUMNS = (
 )
 _NEEDED_COLUMNS = 7
 _SIZE_TAGS = {f"NUMBER OF {what.upper()}": what for what in ("zones", "nodes", "links")}
-_TAGS = {*_SIZE_TAGS, "FIRST THRU NODE", "TOTAL OD FLOW"}
+_WEIGHT_TAGS = ("TOLL FACTOR", "DISTANCE FACTOR")
+_WHOLE_TAGS = {*_SIZE_TAGS, "FIRST THRU NODE"}
+_TAGS = {*_WHOLE_TAGS, *_WEIGHT_TAGS, "TOTAL OD FLOW"}
 _TAG = re.compile(r"<([^<>]*)>(.*)")
 _SWAPPED = "Are the net and trips files swapped?"
 
@@ -40,14 +53,21 @@ class _Tag(NamedTuple):
 
 
 def read_tntp(
-    net_path: Path, trips_path: Path, toll_weight: float = 0.0, distance_weight: float = 0.0
+    net_path: Path,
+    trips_path: Path,
+    toll_weight: float | None = None,
+    distance_weight: float | None = None,
+    *,
+    notify: Notify | None = None,
 ) -> Network:
     """Read a network and its trips from TNTP files. Links keep the file's order.
 
     Args:
         net_path: the link table, usually `NAME_net.tntp`.
         trips_path: the trips between zones, usually `NAME_trips.tntp`.
-        toll_weight, distance_weight: the cost of one unit of the toll and length columns.
+        toll_weight, distance_weight: the cost of one unit of the toll and length columns. By
+            default the file's `<TOLL FACTOR>` and `<DISTANCE FACTOR>`, or else zero.
+        notify: as in `read_csv`.
 
     Raises:
         ValueError: with the file and line, if a file is faulty, cut off or past the size limit.
@@ -66,13 +86,25 @@ def read_tntp(
         # Both headers come first, so that an oversized claim is refused before any long read.
         net_tags, link_lines = _read_header(net_path, net)
         trip_tags, trip_lines = _read_header(trips_path, trips)
+        check_count(trips_path, b":", "pairs")
         links = _read_links(net_path, net_tags, link_lines)
         pairs = _read_trips(trips_path, trip_tags, trip_lines)
     zones = _zones(net_tags.get("NUMBER OF ZONES"), trip_tags.get("NUMBER OF ZONES"), pairs)
     first_thru = net_tags.get("FIRST THRU NODE")
     # The usual value 1 means "none", also where numbering starts at 0.
     first_thru_node = int(first_thru.value) if first_thru and first_thru.value > 1 else 0
-    return build_network(links, pairs, toll_weight, distance_weight, first_thru_node, zones)
+    tags, notes = trip_tags | net_tags, Notes()
+    toll_weight, distance_weight = (
+        tags[name].value if given is None and name in tags else given
+        for given, name in zip((toll_weight, distance_weight), _WEIGHT_TAGS, strict=True)
+    )
+    links.values["fixed_cost"] = fixed_cost(links, toll_weight, distance_weight, notes)
+    for name in ("toll", "length"):
+        links.values.pop(name, None)
+    pairs = pairs.take(pairs.values["demand"] != 0)
+    network = build_network(links, pairs, zones=zones, first_thru_node=first_thru_node)
+    notes.tell(notify)
+    return network
 
 
 def read_nodes(path: Path) -> dict[int, tuple[float, float]]:
@@ -115,21 +147,15 @@ def _read_header(path: Path, lines: Lines) -> tuple[dict[str, _Tag], Lines]:
         if name not in _TAGS:
             continue
         value = parse_number(field, f"<{name}>", path, line)
-        if name != "TOTAL OD FLOW" and (value < 0 or not value.is_integer()):
+        if name in _WHOLE_TAGS and (value < 0 or not value.is_integer()):
             raise error_at(path, line, f"<{name}> is {value:g}, but must be a whole number.")
         tags[name] = _Tag(value, field, line)
         try:
-            _check_claims(tags)
+            if name in _SIZE_TAGS:
+                check_size(_SIZE_TAGS[name], value)
         except InputError as error:
             raise error_at(path, line, error) from None
     return tags, lines
-
-
-def _check_claims(tags: dict[str, _Tag]) -> None:
-    claims = {what: tags[name].value for name, what in _SIZE_TAGS.items() if name in tags}
-    claims["zones times nodes"] = claims.get("zones", 0) * claims.get("nodes", 0)
-    for what, count in claims.items():
-        check_size(what, count)
 
 
 def _read_links(path: Path, tags: dict[str, _Tag], lines: Lines) -> Columns:
@@ -169,13 +195,16 @@ def _read_links(path: Path, tags: dict[str, _Tag], lines: Lines) -> Columns:
 def _read_trips(path: Path, tags: dict[str, _Tag], lines: Lines) -> Columns:
     if "NUMBER OF LINKS" in tags:
         raise error_at(path, tags["NUMBER OF LINKS"].line, f"this is a net file. {_SWAPPED}")
-    entries, origin = array("d"), None
+    entries, origin, origins_seen = array("d"), None, set()
     line = max((tag.line for tag in tags.values()), default=1)
     for line, text in lines:
         fields = text.replace(";", " ").replace(":", " : ").split()
         if fields and fields[0].lower() == "origin":
             origin = parse_number("".join(fields[1:2]), "the origin", path, line)
             del fields[:2]
+            origins_seen.add(origin)
+            if len(origins_seen) > LIMITS["zones"]:
+                raise error_at(path, line, f"has more zones than the limit of {LIMITS['zones']:,}.")
         if origin is None:
             raise error_at(path, line, f"expected a line such as `Origin 1`. {_SWAPPED}")
         if len(fields) % 3 or any(colon != ":" for colon in fields[1::3]):

@@ -1,10 +1,11 @@
 import numpy as np
+import openmatrix
 import pytest
 from matplotlib import image
 
 from jaxsvi.cli import main
 
-from ..traffic.networks import BRAESS_TRIPS, write
+from ..traffic.networks import BRAESS_TRIPS, write, write_gmns
 
 NODES = "node x y ;\n1 0 0 ;\n2 2 0 ;\n3 1 1 ;\n4 1 -1 ;\n"
 
@@ -59,3 +60,37 @@ def test_bad_input_has_status_2(tmp_path, monkeypatch, capsys, options, message)
     (tmp_path / "nodes").write_text(NODES[:-10])
     assert run(*write(tmp_path, trips=BRAESS_TRIPS + "Origin 2\n1 : 1;"), *options) == 2
     assert message in capsys.readouterr().err
+
+
+def test_a_gmns_folder_with_its_map_and_costs_between_zones(tmp_path, capsys):
+    costs, picture = tmp_path / "costs.csv", tmp_path / "map.png"
+    assert run(write_gmns(tmp_path), "--zone-costs", costs, "--plot", picture) == 0
+    assert "a map to" in capsys.readouterr().out
+    found = {(o, d): cost for o, d, cost in np.loadtxt(costs, delimiter=",", skiprows=1)}
+    assert found[2, 1] == pytest.approx(8, 1e-4) and found[2, 3] == 1 and found[1, 2] == np.inf
+    assert run(tmp_path, "--zone-costs", tmp_path / "costs.omx") == 0
+    with openmatrix.open_file(str(tmp_path / "costs.omx")) as file:
+        assert file.map_entries("zone") == [2, 1, 3] and file["cost"][0, 1] == found[2, 1]
+    assert run(tmp_path, "-o", tmp_path / "link.csv") == 2
+    assert run(tmp_path / "link.csv") == 2
+    assert "a file of trips must follow" in capsys.readouterr().err
+
+
+def test_routes_can_be_kept_out_of_zones(tmp_path):
+    links = "tail,head,fftt,capacity\n1,3,1,900\n3,2,1,900\n1,9,2,900\n9,2,2,900\n"
+    paths = write(tmp_path, links, "o,d,trips\n1,2,100\n1,3,1\n", "csv")
+    assert run(*paths, "--no-through-zones", "-o", tmp_path / "flows.csv") == 0
+    table = np.genfromtxt(tmp_path / "flows.csv", delimiter=",", names=True)
+    assert table["flow"].tolist() == [1, 0, 100, 100]
+
+
+def test_classes_and_notes(tmp_path, capsys):
+    links = "tail,head,fftt,capacity,b,toll,VDF_cap2\n1,2,2,900,0,3,800\n"
+    paths = write(tmp_path, links, "o,d,mode,trips\n1,2,car,900\n1,2,truck,100\n", "csv")
+    assert run(*paths, "--pce", "truck=2.5", "-o", tmp_path / "flows.csv") == 0
+    table = np.genfromtxt(tmp_path / "flows.csv", delimiter=",", names=True)
+    assert [table[title] for title in ("flow", "flow_car", "flow_truck")] == [1150, 900, 100]
+    report = capsys.readouterr().out
+    assert "VDF_cap2" in report and "no toll weight" in report and "Total cost: 2000\n" in report
+    assert run(*paths, "--pce", "bus=2") == 2
+    assert "the trips have car, truck" in capsys.readouterr().err

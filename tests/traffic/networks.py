@@ -25,6 +25,24 @@ Origin 1
 1 : 0.0; 2 : 6.0;
 """
 
+GMNS = {
+    "node": """node_id,zone_id,node_type,x_coord,y_coord
+11,2,centroid,0,0
+12,1,centroid,2,0
+13,3,centroid,1,1
+14,1,,1,-1
+""",
+    "link": """\
+link_id,from_node_id,to_node_id,directed,length,free_speed,lanes,capacity,allowed_uses
+1,11,13,true,1,60,1,900,
+2,13,12,true,1,60,1,900,
+3,11,14,true,4,60,2,900,all
+4,12,14,false,4,60,1,900,all
+5,11,12,true,1,,0,,walk
+""",
+    "demand": "o_zone_id,d_zone_id,volume\n2,1,100\n",
+}
+
 
 def linear(links, trips, **options):
     """Links as (tail, head, a, s), which cost a + s * flow; trips as (origin, destination, n)."""
@@ -50,21 +68,28 @@ def braess(middle=True):
     return linear(links[: 4 + middle], [(1, 2, 6)])
 
 
-def grid(seed=0):
-    """Two-way streets between 3 by 3 corners, with trips between four of them."""
+def grid(seed=0, side=3, zones=0):
+    """Two-way streets on a square, with trips between four corners or between all `zones`."""
     rng = np.random.default_rng(seed)
-    corner = np.arange(1, 10).reshape(3, 3)
+    corner = np.arange(1, side**2 + 1).reshape(side, side)
     starts = np.append(corner[:, :-1], corner[:-1])
     ends = np.append(corner[:, 1:], corner[1:])
+    origin, destination = np.argwhere(1 - np.eye(zones)).T + 1
     return traffic.Network(
         np.append(starts, ends),
         np.append(ends, starts),
-        free_flow_time=rng.uniform(2, 4, 24),
-        capacity=rng.uniform(40, 80, 24),
-        origin=[1, 9, 3, 1],
-        destination=[9, 1, 7, 6],
-        demand=rng.uniform(80, 120, 4),
+        free_flow_time=rng.uniform(2, 4, 2 * starts.size),
+        capacity=rng.uniform(40, 80, 2 * starts.size),
+        origin=origin if zones else [1, 9, 3, 1],
+        destination=destination if zones else [9, 1, 7, 6],
+        demand=rng.uniform(10, 30, origin.size) if zones else rng.uniform(80, 120, 4),
     )
+
+
+def write_gmns(folder, **files):
+    for name, text in (GMNS | files).items():
+        (folder / f"{name}.csv").write_text(text)
+    return folder
 
 
 def write(folder, net=BRAESS_NET, trips=BRAESS_TRIPS, suffix="tntp", encoding="utf-8"):

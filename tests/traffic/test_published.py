@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import optimize
 
 from jaxsvi import traffic
 
@@ -27,9 +28,12 @@ def test_the_published_objective(shared_data, name, objective):
     assert_allclose(network.objective(result.flow), objective, 1e-8)
 
 
-def test_the_published_flows_of_sioux_falls(shared_data):
+@pytest.mark.parametrize("gmns", [False, True])
+def test_the_published_flows_of_sioux_falls(shared_data, gmns):
     published = np.loadtxt(shared_data / "traffic" / "SiouxFalls_flow.tntp", skiprows=1)
-    result = traffic.assign(read(shared_data, "SiouxFalls"), 1e-10)
+    folder = shared_data / "gmns" / "Sioux_Falls"
+    network = traffic.read_gmns(folder) if gmns else read(shared_data, "SiouxFalls")
+    result = traffic.assign(network, 1e-10)
     assert_allclose(result.flow, published[:, 2], 0, 0.01)
     assert_allclose(result.cost, published[:, 3], 1e-6)
 
@@ -49,3 +53,19 @@ def test_the_toll_gradient_of_sioux_falls_matches_full_assignments(shared_data):
     gradient = jax.grad(on_routes)(zero)
     for move in [*np.eye(76)[::19], *np.random.default_rng(0).normal(size=(2, 76))]:
         assert_allclose(gradient @ move, central_difference(in_full, zero, move, 1e-3), 1e-4)
+
+
+def test_lima_keeps_its_routes_out_of_its_centroids(shared_data):
+    network = traffic.read_gmns(shared_data / "gmns" / "Lima_Network")
+    assert network.tail.size == 6095 and network.centroids.size == 449
+    result = traffic.assign(network, 1e-6)
+    leaving = network.demand[network.origin != network.destination].sum()
+    assert_allclose(result.flow[np.isin(network.tail, network.centroids)].sum(), leaving)
+
+
+def test_a_gmns_network_with_lengths_and_speeds_alone(shared_data):
+    result = traffic.assign(traffic.read_gmns(shared_data / "gmns" / "Two_Corridor"))
+    dearer = lambda x: (
+        20 * (1 + 0.15 * (x / 4000) ** 4) - 30 * (1 + 0.15 * ((7000 - x) / 3000) ** 4)
+    )
+    assert_allclose(result.flow[0], optimize.brentq(dearer, 0, 7000), 1e-6)

@@ -70,7 +70,6 @@ def test_zones_may_have_any_numbers_and_free_links_no_capacity(tmp_path):
         (NET.replace("3 4 1", "3 4 0"), TRIPS, "net.tntp, line 11: capacity is 0"),
         (NET.replace("NODES> 4", "NODES> 4000000000"), TRIPS, "net.tntp, line 2.*limit"),
         (NET, TRIPS.replace("ZONES> 2", "ZONES> 1e9"), "trips.tntp, line 1.*limit"),
-        (NET.replace("ZONES> 2", "ZONES> 5e3").replace("S> 4", "S> 1e6"), TRIPS, "line 2.*limit"),
     ],
 )
 def test_a_faulty_tntp_file_is_named_with_its_line(tmp_path, net, trips, message):

@@ -1,0 +1,180 @@
+"""What the columns of a table of links mean: times, capacities, directions, tolls and uses."""
+
+import functools
+import math
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._io._text import InputError
+from ._classes import VehicleClass
+from ._files import Columns, Notes, Path, build_network, fixed_cost, to_number
+from ._network import DEFAULT_B, DEFAULT_POWER, Network
+from ._table import Schema, plain, read_table
+from ._trips import Trips
+
+_TITLES = {
+    "tail": ("from", "fromnode", "fromnodeid", "initnode", "anode"),
+    "head": ("to", "tonode", "tonodeid", "termnode", "bnode"),
+    "free_flow_time": ("fftt",),
+    "b": ("alpha",),
+    "power": ("beta",),
+    "allowed_uses": ("alloweduse",),
+    **dict.fromkeys(("capacity", "lanes", "length", "free_speed", "fixed_cost", "toll"), ()),
+    **dict.fromkeys(("directed", "direction", "dir_flag"), ()),
+    # Of the periods that a file may number, the first.
+    **{f"vdf_{name}": (f"vdf{name}1",) for name in ("fftt", "cap", "alpha", "beta")},
+}
+_TEXT = {"directed", "direction", "dir_flag", "allowed_uses"}
+# The queue parameters VDF_gamma and VDF_mu have no part in the BPR curve.
+_SUSPECTS = (
+    "^vdf(?!gamma|mu)|bpr|^cap|capacit|fftt|time|toll|cost|penalt|alpha|beta|allow|^modes?$|oneway"
+    "|twoway|^dir$|closed|banned|preload|delay|lanes"
+)
+_DIRECTED: dict[str, int] = dict.fromkeys(("", "true", "t", "yes", "y", "1", "1.0"), 1)
+_DIRECTED |= dict.fromkeys(("false", "f", "no", "n", "0", "0.0"), 0)
+_CARS = {"", "auto", "car", "cars", "sov", "passenger", "drive", "motorvehicle"}
+# A network whose typical link takes more minutes than this probably has its lengths in metres.
+_LONG_LINK = 60
+
+
+def read_links(path: Path, classes: Iterable[str], named_nodes: bool = False) -> Columns:
+    tolls = {f"toll_{plain(name)}": () for name in classes if plain(name)}
+    text = _TEXT | {"tail", "head"} if named_nodes else _TEXT
+    advice = "" if named_nodes else "The links file comes first, then the trips file."
+    schema = Schema(_TITLES | tolls, ("tail", "head"), "links", text, (), _SUSPECTS, advice)
+    return read_table(path, schema)
+
+
+def assemble(
+    links: Columns,
+    trips: Trips,
+    weights: tuple[float | None, float | None],
+    notes: Notes,
+    minutes: float | None = None,
+    groups: Mapping[str, str] | None = None,
+    connectors: np.ndarray | None = None,
+    **more: Any,
+) -> Network:
+    """The network of these tables.
+
+    Args:
+        weights: the cost of a unit of toll, and of length.
+        minutes: the time that a unit of length takes at a unit of speed, if a file gives it.
+        groups: the uses that each group of uses stands for.
+        connectors: further links that cost nothing, as a row of tails and one of heads.
+        **more: arguments of `Network`.
+    """
+    notes.unused(links)
+    links = _one_way(links, notes)
+    values = links.values
+    allowed = {
+        name: links.decoded("allowed_uses", functools.partial(_allows, name, groups or {}), bool)
+        for name in trips.demand
+    }
+    closed = ~np.any(list(allowed.values()), axis=0)
+    capacity = _first_given(links, "capacity")
+    if "lanes" in values and plain(links.titles["tail"]) == "fromnodeid":
+        capacity = capacity * _first_given(links, "lanes", default=1)
+        closed |= values["lanes"] == 0
+    elif "vdf_cap" not in values and (_first_given(links, "lanes", default=1) != 1).any():
+        notes.warn(links.path, "lanes is not used: outside GMNS, capacity is the whole link's.")
+    if closed.any():
+        notes.remark(links.path, f"{closed.sum():,} links have no lane for these trips.")
+    columns = {
+        "free_flow_time": _free_flow_time(links, minutes, notes),
+        "capacity": _first_given(links, "vdf_cap", default=capacity),
+        "b": _first_given(links, "vdf_alpha", "b", default=DEFAULT_B),
+        "power": _first_given(links, "vdf_beta", "power", default=DEFAULT_POWER),
+    }
+    _require(links, columns["free_flow_time"], closed, "free_flow_time", "vdf_fftt", "free_speed")
+    _require(links, columns["capacity"], closed | (columns["b"] == 0), "capacity", "vdf_cap")
+    # A closed link's cost is never paid, so it needs no curve.
+    columns["b"] = np.where(closed, 0, columns["b"])
+    columns = {name: np.nan_to_num(column, posinf=0) for name, column in columns.items()}
+    columns |= {"fixed_cost": fixed_cost(links, *weights, notes), "closed": closed}
+
+    tail, head = np.empty((2, 0)) if connectors is None else connectors
+    toll = _first_given(links, "toll", default=0)
+    classes = []
+    for name, demand in trips.demand.items():
+        own = (weights[0] or 0) * (_first_given(links, f"toll_{plain(name)}", default=toll) - toll)
+        pce = 1 if math.isnan(trips.pce[name]) else trips.pce[name]
+        may = (
+            None if (allowed[name] | closed).all() else np.append(allowed[name], np.ones(tail.size))
+        )
+        classes.append(VehicleClass(demand, pce, np.pad(own, (0, tail.size)), may, name))
+    if len(classes) == 1 and classes[0].pce == 1:
+        columns["fixed_cost"] = columns["fixed_cost"] + classes.pop().toll[: closed.size]
+    columns = {name: np.pad(column, (0, tail.size)) for name, column in columns.items()}
+    columns |= {"tail": np.append(values["tail"], tail), "head": np.append(values["head"], head)}
+    return build_network(replace(links, values=columns), trips.pairs, classes=classes, **more)
+
+
+def _first_given(links: Columns, *names: str, default: Any = np.nan) -> np.ndarray:
+    """For each link, the first of these columns that has a value."""
+    result = np.full(links.lines.size, default, float)
+    for name in reversed(names):
+        column = links.values.get(name, result)
+        result = np.where(np.isnan(column), result, column)
+    return result
+
+
+def _require(links: Columns, column: np.ndarray, exempt: np.ndarray, *sources: str) -> None:
+    name = sources[0]
+    if not links.values.keys() & set(sources):
+        raise InputError(f"{links.path}: its line of titles lacks {name}.")
+    cause = f"{name} is empty, and does not follow from the other columns."
+    links.require(np.isfinite(column) | exempt, lambda _: cause)
+
+
+def _free_flow_time(links: Columns, minutes: float | None, notes: Notes) -> np.ndarray:
+    time = _first_given(links, "vdf_fftt", "free_flow_time")
+    with np.errstate(all="ignore"):
+        driven = _first_given(links, "length") / _first_given(links, "free_speed") * (minutes or 60)
+    derived = np.isnan(time) & np.isfinite(driven)
+    if minutes is None and derived.any() and np.median(driven[derived]) > _LONG_LINK:
+        notes.warn(
+            links.path,
+            f"length and free_speed make a typical link take {np.median(driven[derived]):.0f} "
+            "minutes. If their units differ, state them in a GMNS config.csv.",
+        )
+    return np.where(derived, driven, time)
+
+
+def _one_way(links: Columns, notes: Notes) -> Columns:
+    """A row for each direction of travel. Second directions come after the file's own rows."""
+    directed = links.decoded("directed", lambda cell: _DIRECTED.get(cell.casefold(), np.nan))
+    links.require(
+        ~np.isnan(directed),
+        lambda row: f"directed is {links.text('directed', row)}, but must be true or false.",
+    )
+    # AequilibraE's convention: 1 is from tail to head, -1 the reverse, and 0 both.
+    direction = links.decoded("direction", lambda cell: to_number(cell or "1"))
+    if not np.isin(direction, (-1, 0, 1)).all():
+        notes.warn(links.path, "direction is not used, since it holds more than 1, -1 and 0.")
+        direction = np.ones(direction.size)
+    flag = links.decoded("dir_flag", lambda cell: to_number(cell or "1"))
+    if (flag != 1).any() and not links.values.keys() & {"directed", "direction"}:
+        cause = "dir_flag only orients a link's shape, so each link runs one way, as written."
+        notes.warn(links.path, f"{cause} To change that, add a column named directed.")
+    both = np.flatnonzero((directed == 0) | (direction == 0))
+    reverse = np.append(direction < 0, direction[both] >= 0)
+    links = links.take(np.append(np.arange(direction.size), both))
+    ends = links.values["tail"], links.values["head"]
+    links.values["tail"], links.values["head"] = np.where(reverse, ends[::-1], ends)
+    return links
+
+
+def _allows(name: str, groups: Mapping[str, str], cell: str) -> bool:
+    """Whether a list of uses admits this class. Trips without a class are made by car."""
+    uses, waiting = set(), [cell]
+    while waiting:
+        new = set(map(plain, re.split("[,;|]", waiting.pop()))) - uses - {""}
+        uses |= new
+        waiting += [groups[use] for use in new if use in groups]
+    aliases = _CARS if plain(name) in _CARS else {plain(name)}
+    return not uses or bool(uses & {"all", *aliases})
