@@ -11,7 +11,7 @@ import numpy as np
 from .. import traffic
 from .._io._text import InputError
 from ..traffic._assign import describe_failure
-from ..traffic._files import MAX_BYTES, Notify
+from ..traffic._files import MAX_BYTES, NO_WEIGHT, Notify
 from ..traffic._gmns import INPUT_FILES, list_files
 from ..traffic._network import LIMITS
 from ..traffic._omx import is_omx, omx_library
@@ -69,6 +69,7 @@ def add_parser(subparsers: Any) -> None:
         add(
             weight,
             type=_options.nonnegative_number,
+            default=NO_WEIGHT,
             metavar="W",
             help=f"the cost of one unit of the {column} column (default: a TNTP file's, or 0)",
         )

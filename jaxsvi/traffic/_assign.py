@@ -45,7 +45,7 @@ class Assignment(eqx.Module):
     success: bool
     result: RESULTS
     steps: int
-    class_flow: np.ndarray
+    class_flow: Any = None
 
     @property
     def x(self) -> np.ndarray:

@@ -1,6 +1,6 @@
 """A network from a table of links and a table of trips."""
 
-from ._files import Notes, Notify, Path
+from ._files import NO_WEIGHT, Notes, Notify, Path
 from ._link_table import assemble, read_links
 from ._network import Network
 from ._trips import read_trips
@@ -9,8 +9,8 @@ from ._trips import read_trips
 def read_csv(
     links_path: Path,
     trips_path: Path,
-    toll_weight: float | None = None,
-    distance_weight: float | None = None,
+    toll_weight: float = NO_WEIGHT,
+    distance_weight: float = NO_WEIGHT,
     *,
     first_thru_node: int = 0,
     notify: Notify | None = None,
@@ -24,8 +24,7 @@ def read_csv(
             `power`, `fixed_cost`, `toll`, `length`, `directed`, `direction` and those of GMNS.
         trips_path: the columns `origin`, `destination`, `demand` and perhaps `class` and `pce`;
             or a square table with the zones across and down; or an `.omx` file.
-        toll_weight, distance_weight: the cost of one unit of the toll and length columns; by
-            default zero.
+        toll_weight, distance_weight: the cost of one unit of the toll and length columns.
         first_thru_node: no route passes through a node with a lower number.
         notify: is given each note on how the files were read. Without it, a column that may
             matter but is not used gives a warning.

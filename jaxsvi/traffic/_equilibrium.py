@@ -1,6 +1,5 @@
 """The equilibrium on fixed routes, as a pure JAX function."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,13 +12,14 @@ from jaxtyping import Array, ArrayLike
 
 from .._jax import _trees
 from .._problem._problem import Point
+from .._problem._results import RESULTS
 from .._problem._solution import Outcome
-from .._solve._solve import as_settings, as_start
+from .._solve._solve import as_start
 from ._arguments import as_fleet, as_links, check_network, check_routes, one_for_each
 from ._choices import Choices
 from ._classes import Fleet, VehicleClass
 from ._cost import LinkCost
-from ._model import Loading, Split, split_trips
+from ._model import Loading, Split, pad_links, split_trips
 from ._network import Network
 from ._numbers import array_module
 from ._padding import is_known, unpadded
@@ -47,6 +47,23 @@ class Equilibrium(Outcome):
     # Padded, as the routes are.
     _x: Array = eqx.field(repr=False)
     _route_count: Any = eqx.field(repr=False)
+
+    def __init__(
+        self,
+        result: RESULTS,
+        steps: Array,
+        residual: Array,
+        flow: Array,
+        cost: Array,
+        limit_toll: Array,
+        pair_cost: Array,
+        x: Array,
+        class_flow: Array | None = None,
+    ) -> None:
+        self.result, self.steps, self.residual = result, steps, residual
+        self.flow, self.cost, self.limit_toll = flow, cost, limit_toll
+        self.pair_cost, self._x, self._route_count = pair_cost, x, np.int32(x.shape[-1])
+        self.class_flow = flow[None] if class_flow is None else class_flow
 
     @property
     def x(self) -> Array:
@@ -119,10 +136,10 @@ def equilibrium(
     fleet = lax.optimization_barrier(fleet)
     # Only the middle call is slow to compile, and networks of a similar size share it.
     loading = _load(choices, fleet, route_flow, limit_toll)
-    split = split_trips(choices.options, links, loading, as_settings(**options))
+    split = split_trips(choices.options, *pad_links(links, loading), options)
     found = _spread(choices, commodity, fleet, split)
     # Past `jit`, a number that is known stays so.
-    return dataclasses.replace(found, _route_count=routes._count)
+    return eqx.tree_at(lambda found: found._route_count, found, routes._count)
 
 
 def _as_route_flow(routes: Routes, x: Any) -> Any:
@@ -173,7 +190,7 @@ def _spread(choices: Choices, route_commodity: Array, fleet: Fleet, split: Split
     )
     chosen = jax.ops.segment_min(split.price, options.group, options.group_count)
     pair_cost = shared + chosen.at[choices.group].get(mode="fill", fill_value=np.inf)
-    class_flow = flow[None]
+    class_flow = None
     if fleet.keys:
         pair_cost = pair_cost.reshape(fleet.demand.shape)
         own_link, option = options.entries.T
@@ -193,7 +210,6 @@ def _spread(choices: Choices, route_commodity: Array, fleet: Fleet, split: Split
         cost,
         limit_toll,
         pair_cost,
-        class_flow,
         x,
-        None,
+        class_flow,
     )

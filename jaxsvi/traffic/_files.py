@@ -21,6 +21,13 @@ MAX_BYTES = 512 * 2**20
 _PADDING = 2**20
 
 
+class _Unstated(float):
+    """A default that can be told from the same number as an argument."""
+
+
+NO_WEIGHT = _Unstated(0.0)
+
+
 @dataclass(frozen=True)
 class Columns:
     """A file's numbers by column name, and the line of each row (zero if it has no lines).
@@ -120,12 +127,12 @@ def check_count(path: Path, mark: bytes, what: str) -> None:
 
 
 def fixed_cost(
-    links: Columns, toll_weight: float | None, distance_weight: float | None, notes: Notes
+    links: Columns, toll_weight: float, distance_weight: float, notes: Notes
 ) -> np.ndarray:
     """The links' own fixed cost, plus their weighted tolls and lengths."""
     cost = np.nan_to_num(links.values.get("fixed_cost", np.zeros(links.lines.size)))
     tolled = any(np.nan_to_num(v).any() for n, v in links.values.items() if n.startswith("toll"))
-    if toll_weight is None and tolled:
+    if toll_weight is NO_WEIGHT and tolled:
         notes.remark(links.path, "its tolls count for nothing, since no toll weight is given.")
     weights = {"toll": ("toll_weight", toll_weight), "length": ("distance_weight", distance_weight)}
     for column, (name, weight) in weights.items():

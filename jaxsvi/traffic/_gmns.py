@@ -7,7 +7,7 @@ import pathlib
 import numpy as np
 
 from .._io._text import InputError
-from ._files import Notes, Notify, Path, error_at, to_number
+from ._files import NO_WEIGHT, Notes, Notify, Path, error_at, to_number
 from ._gmns_nodes import find_zones, look_up, number_nodes, numbered
 from ._link_table import assemble, read_links
 from ._network import Network
@@ -51,8 +51,8 @@ _METRES_PER_MINUTE = {
 
 def read_gmns(
     folder: Path,
-    toll_weight: float | None = None,
-    distance_weight: float | None = None,
+    toll_weight: float = NO_WEIGHT,
+    distance_weight: float = NO_WEIGHT,
     *,
     notify: Notify | None = None,
 ) -> Network:
@@ -95,7 +95,7 @@ def read_gmns(
     for end in ("tail", "head"):
         links.values[end] = look_up(links, end, numbers, "a node_id in node.csv")
     tolls = (column for name, column in links.values.items() if name.startswith("toll"))
-    if toll_weight is None and any(np.nan_to_num(column).any() for column in tolls):
+    if toll_weight is NO_WEIGHT and any(np.nan_to_num(column).any() for column in tolls):
         notes.warn(links.path, "its tolls count for nothing, since no toll weight is given.")
     zones = find_zones(nodes, numbers, trips.pairs, notes)
     for end in ("origin", "destination"):

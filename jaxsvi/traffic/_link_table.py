@@ -52,7 +52,7 @@ def read_links(path: Path, classes: Iterable[str], named_nodes: bool = False) ->
 def assemble(
     links: Columns,
     trips: Trips,
-    weights: tuple[float | None, float | None],
+    weights: tuple[float, float],
     notes: Notes,
     minutes: float | None = None,
     groups: Mapping[str, str] | None = None,
@@ -101,7 +101,7 @@ def assemble(
     toll = _first_given(links, "toll", default=0)
     classes = []
     for name, demand in trips.demand.items():
-        own = (weights[0] or 0) * (_first_given(links, f"toll_{plain(name)}", default=toll) - toll)
+        own = weights[0] * (_first_given(links, f"toll_{plain(name)}", default=toll) - toll)
         pce = 1 if math.isnan(trips.pce[name]) else trips.pce[name]
         may = (
             None if (allowed[name] | closed).all() else np.append(allowed[name], np.ones(tail.size))

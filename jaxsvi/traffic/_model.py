@@ -2,7 +2,6 @@
 
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -10,11 +9,11 @@ from jax.experimental.sparse import BCOO
 from jaxtyping import Array
 
 from .._jax import _trees
-from .._jax._meshes import sharded_by_compiler
 from .._problem._problem import Point, Problem
-from .._problem._results import RESULTS
-from .._problem._solution import Outcome
-from .._solve._solve import solve
+from .._problem._results import RESULTS, name_of
+from .._problem._solution import Outcome, Solution
+from .._solve._formulation import AbstractFormulation
+from .._solve._solve import solve_formulation
 from ..methods._structures import Structure
 from ..operators import Diagonal
 from ..sets import Box
@@ -65,10 +64,7 @@ class Loading(NamedTuple):
     limit_toll: Any
 
 
-def split_trips(
-    options: Options, links: Links, loading: Loading, settings: dict[str, Any]
-) -> Split:
-    """Solve for the options' flows. `settings` are `solve`'s keywords."""
+def pad_links(links: Links, loading: Loading) -> tuple[Links, Loading]:
     extra = _FEW_LINKS - links.toll.size
     if extra > 0 and isinstance(links.curve, BPR):
 
@@ -80,57 +76,86 @@ def split_trips(
         loading = loading._replace(
             base_flow=pad(loading.base_flow), limit_toll=pad(loading.limit_toll)
         )
-    return _split_trips(options, links, loading, settings)
+    return links, loading
 
 
-@eqx.filter_jit
-@sharded_by_compiler
-def _split_trips(
+def split_trips(
     options: Options, links: Links, loading: Loading, settings: dict[str, Any]
 ) -> Split:
-    dtype, link_count = links.toll.dtype, links.toll.size
-    # The last group has nothing to choose.
-    totals = jnp.asarray(loading.totals, dtype).at[-1].set(0)
-    trips = Simplices(options.group, totals)
-    start = _shares(trips, jnp.asarray(loading.option_flow, dtype)) * totals[options.group]
-    flow = jnp.asarray(loading.base_flow, dtype)
-    flow = flow.at[options.entries[:, 0]].add(start[options.entries[:, 1]], mode="drop")
-    flow = jnp.minimum(flow, links.limit)
-    price = links(flow) + loading.limit_toll
+    """Solve for the options' flows. `settings` are `solve`'s keywords."""
+    return solve_formulation(_Choice(options, links, loading), **settings)
 
-    # The residual subtracts costs from flows. In this unit both are of one size, so that neither
-    # drowns in the other's rounding, whichever units the network is written in.
-    toll = jnp.asarray(loading.option_toll, dtype)
-    dearest = jnp.max((_prices(options, jnp.abs(price)) + jnp.abs(toll)) * (start > 0))
-    ratio = jnp.max(totals) / dearest
-    unit = lax.stop_gradient(jnp.where((ratio > 0) & (ratio < jnp.inf), jnp.sqrt(ratio), 1))
-    weights = jnp.full(len(options.entries), -unit)
 
-    problem = _RouteChoice(
-        f=Diagonal(0.0, unit * toll),
-        X=Simplices(options.group, totals / unit),
-        g=links,
-        Y=Box(-jnp.inf, links.limit),
-        A=BCOO((weights, options.entries), shape=(link_count, options.group.size)),
-        B=1.0,
-        b=jnp.asarray(loading.base_flow, dtype),
-    )
-    found = solve(problem, init=Point(start / unit, flow, price), **settings)
+class _Choice(AbstractFormulation[Split]):
+    options: Options
+    links: Links
+    loading: Loading
 
-    cost = _trees.frozen_unless(found.success, links)(found.y)
-    surplus = found.lam - cost
-    return Split(
-        found.result,
-        found.steps,
-        found.residual,
-        share=_shares(trips, found.x),
-        option_flow=unit * found.x,
-        price=_prices(options, found.lam) + toll,
-        flow=found.y,
-        cost=cost,
-        limit_toll=jnp.where((found.y + surplus >= links.limit) & (surplus > 0), surplus, 0),
-        infeasible=found.result == RESULTS.infeasible,
-    )
+    def problem(self) -> Problem:
+        options, unit, base_flow = self.options, self._unit(), self.loading.base_flow
+        weights = jnp.full(len(options.entries), -unit)
+        return _RouteChoice(
+            f=Diagonal(0.0, unit * self.loading.option_toll),
+            X=Simplices(options.group, self._trips().totals / unit),
+            g=self.links,
+            Y=Box(-jnp.inf, self.links.limit),
+            A=BCOO((weights, options.entries), shape=(base_flow.size, options.group.size)),
+            B=1.0,
+            b=base_flow,
+        )
+
+    def start(self) -> Point:
+        start = self._start()
+        return start._replace(x=start.x / self._unit())
+
+    def answer(self, problem: Problem, solution: Solution) -> Split:
+        x, flow, price = solution.point
+        cost = _trees.frozen_unless(solution.success, self.links)(flow)
+        surplus = price - cost
+        return Split(
+            solution.result,
+            solution.steps,
+            solution.residual,
+            share=_shares(self._trips(), x),
+            option_flow=self._unit() * x,
+            price=_prices(self.options, price) + self.loading.option_toll,
+            flow=flow,
+            cost=cost,
+            limit_toll=jnp.where((flow + surplus >= self.links.limit) & (surplus > 0), surplus, 0),
+            infeasible=solution.result == RESULTS.infeasible,
+        )
+
+    def message(self, result: RESULTS) -> str:
+        if name_of(result) == "infeasible":
+            return (
+                "The problem is infeasible: on these routes the trips exceed flow_limit, "
+                "or a demand is negative or has no route. Check those, or call assign again."
+            )
+        return super().message(result)
+
+    def entry_name(self, block: str, index: tuple[int, ...]) -> str:
+        return "a choice of route" if block == "x" else f"link {index[0]}"
+
+    def _trips(self) -> Simplices:
+        # The last group has nothing to choose.
+        return Simplices(self.options.group, jnp.asarray(self.loading.totals).at[-1].set(0))
+
+    def _start(self) -> Point:
+        trips, (link, option) = self._trips(), self.options.entries.T
+        x = _shares(trips, self.loading.option_flow) * trips.totals[trips.group]
+        flow = jnp.asarray(self.loading.base_flow).at[link].add(x[option], mode="drop")
+        flow = jnp.minimum(flow, self.links.limit)
+        return Point(x, flow, self.links(flow) + self.loading.limit_toll)
+
+    def _unit(self) -> Array:
+        """A unit of flow in which flows and costs are of one size, whatever the network's units.
+
+        The derivative's residual subtracts one from the other, and neither may drown in rounding.
+        """
+        x, _, price = self._start()
+        costs = _prices(self.options, jnp.abs(price)) + jnp.abs(self.loading.option_toll)
+        ratio = lax.stop_gradient(jnp.max(self._trips().totals) / jnp.max(costs * (x > 0)))
+        return jnp.where((ratio > 0) & (ratio < jnp.inf), jnp.sqrt(ratio), 1)
 
 
 def _shares(trips: Simplices, flow: Array) -> Array:

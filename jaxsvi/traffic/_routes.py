@@ -1,6 +1,6 @@
 """A fixed set of routes."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -10,6 +10,16 @@ from ._choices import Choices, find_choices, shared_links
 from ._classes import Fleet
 from ._padding import padded, padded_size, unpadded
 from ._pool import Pool, RouteTable, link_rows, ranges
+
+
+class Found(NamedTuple):
+    """An assignment's routes by batch, and the sizes that it has compiled or inherited."""
+
+    batches: list[Batch]
+    pools: list[Pool]
+    fleet: Fleet
+    newton_size: int
+    earlier: "Routes | None"
 
 
 class Routes(eqx.Module):
@@ -38,21 +48,18 @@ class Routes(eqx.Module):
 
     def __init__(
         self,
-        batches: list[Batch],
-        pools: list[Pool],
-        fleet: Fleet,
+        pool: Found,
         network_key: int,
-        newton_size: int,
-        earlier: "Routes | None",
     ) -> None:
-        """The list of `pools` is emptied, so that the routes are not in memory twice."""
+        """The list of pools is emptied, so that the routes are not in memory twice."""
+        batches, pools, fleet, newton_size, earlier = pool
         held = (0, 0, 0, 0) if earlier is None else earlier._sizes()
         table = RouteTable(batches, pools)
         commodity, flow, everyone = table.commodity, table.flow, np.ones(table.flow.size, bool)
         choices, incidence = find_choices(table, everyone, fleet.demand.size, held[0])
         shared = shared_links(table, choices, incidence, held[1])
-        lengths = np.concatenate([np.diff(pool.links.indptr) for pool in pools])
-        links, stops = [pool.links.indices for pool in pools], np.cumsum(lengths)
+        lengths = np.concatenate([np.diff(part.links.indptr) for part in pools])
+        links, stops = [part.links.indices for part in pools], np.cumsum(lengths)
         del table, incidence, pools[:]
 
         order, size = np.argsort(commodity, kind="stable"), padded_size(flow.size, held[2])

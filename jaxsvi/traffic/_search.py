@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -12,12 +13,12 @@ from ._choices import find_choices
 from ._classes import Fleet
 from ._columns import ROUNDING, renew
 from ._cost import Links
-from ._model import Loading, split_trips
+from ._model import Loading, pad_links, split_trips
 from ._network import Network
 from ._newton import RouteNewton
 from ._pool import RouteTable
 from ._projection import project_gradient
-from ._routes import Routes
+from ._routes import Found, Routes
 from ._shortest import Graph, WeightedGraph
 from ._start import as_before, drop_unreachable, load_in_turn
 from ._ties import add_ties
@@ -38,6 +39,9 @@ _CANCELLED = 1e-12
 _SETTLED = 0.1
 # Relative to the largest flow, how far a link with a limit toll may be from its limit.
 _OVERFLOW = 1e-9
+
+# As one program, where `solve` alone would compile its steps and its answer apart.
+_split_trips = eqx.filter_jit(split_trips)
 
 
 class Search:
@@ -120,10 +124,8 @@ class Search:
         idle = np.setdiff1d(zones, np.concatenate([batch.zones for batch in self._batches]))
         for some in zone_batches(idle, self._graph.size):
             zone_cost[:, some] = [graph.search(some).zone_costs() for graph in graphs]
-        sizes = self._newton_size, self._earlier
-        return Routes(
-            self._batches, self._pools, self._fleet, self._network._key, *sizes
-        ), zone_cost
+        found = Found(self._batches, self._pools, self._fleet, self._newton_size, self._earlier)
+        return Routes(found, self._network._key), zone_cost
 
     def _shift(self, table: RouteTable) -> np.ndarray:
         """A round of gradient projection, with an augmented Lagrangian for the limits."""
@@ -170,7 +172,7 @@ class Search:
         settings = as_settings(
             method=method, atol=0, rtol=rtol, max_steps=_NEWTON_STEPS, throw=False
         )
-        split = jax.device_get(split_trips(options, self._links, loading, settings))
+        split = jax.device_get(_split_trips(options, *pad_links(self._links, loading), settings))
         self.limit_toll = split.limit_toll[:link_count]
         self._infeasible = bool(split.infeasible)
         return np.where(candidates, split.share[choices.option] * self._demand[table.commodity], 0)

@@ -12,6 +12,7 @@ import numpy as np
 from .._io._text import InputError, read_lines
 from ._files import (
     MAX_BYTES,
+    NO_WEIGHT,
     Columns,
     Notes,
     Notify,
@@ -55,8 +56,8 @@ class _Tag(NamedTuple):
 def read_tntp(
     net_path: Path,
     trips_path: Path,
-    toll_weight: float | None = None,
-    distance_weight: float | None = None,
+    toll_weight: float = NO_WEIGHT,
+    distance_weight: float = NO_WEIGHT,
     *,
     notify: Notify | None = None,
 ) -> Network:
@@ -95,7 +96,7 @@ def read_tntp(
     first_thru_node = int(first_thru.value) if first_thru and first_thru.value > 1 else 0
     tags, notes = trip_tags | net_tags, Notes()
     toll_weight, distance_weight = (
-        tags[name].value if given is None and name in tags else given
+        tags[name].value if given is NO_WEIGHT and name in tags else given
         for given, name in zip((toll_weight, distance_weight), _WEIGHT_TAGS, strict=True)
     )
     links.values["fixed_cost"] = fixed_cost(links, toll_weight, distance_weight, notes)
