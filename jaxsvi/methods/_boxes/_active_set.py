@@ -69,7 +69,7 @@ class ActiveSet(AbstractWithTolerance):
 
     sweeps: int = 50
     newton_steps: int = 2
-    patience: int = 15
+    patience: int = 9
     _aim: ClassVar[float | None] = 1e-3
 
     def start(self, problem: Problem) -> Point:
