@@ -8,6 +8,7 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
@@ -57,6 +58,8 @@ class Linearised(NamedTuple):
         return cls(value, linear, functools.partial(squared_rows, linear))
 
 
+# Every link and the derivative ask for it, and then share one trace.
+@eqx.filter_jit
 def equilibrate(problem: Problem) -> Scaling:
     """The scaling at a point that depends on the sets alone, so that no iterate can distort it."""
     nearest = nearest_to_origin(problem)

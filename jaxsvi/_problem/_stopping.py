@@ -3,6 +3,7 @@
 import functools
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
@@ -51,6 +52,8 @@ class _Error(NamedTuple):
     excess: Array
 
 
+# The links of a chain share one trace.
+@eqx.filter_jit
 def judge(problem: Problem, point: Point, tolerance: Tolerance) -> Judgement:
     """The point passes if its `excess` is at most one."""
     residual, excess, gap_excess = errors(problem, point, tolerance)
