@@ -21,8 +21,6 @@ Result = TypeVar("Result")
 
 # A solve's work arrays are about eight times its data, and glibc maps over 32 MB afresh each call.
 _CHUNK_BYTES = 1_600_000
-# The members that need more work are gathered into chunks of at most this part of the batch.
-_CHUNKS_OF_STRAGGLERS = 8
 
 
 def in_chunks(
@@ -54,20 +52,16 @@ def in_chunks(
 
 
 def where_needed(
-    needed: Array,
-    function: Callable[[Any, Result], Result],
-    member_bytes: int,
-    data: PyTree,
-    value: Result,
+    needed: Array, function: Callable[[Any, Result], Result], data: PyTree, value: Result
 ) -> Result:
     """`function(data, value)` if `needed`, else `value`. Its terms are those of `in_chunks`.
 
-    Under `vmap`, a few members that need it do not cost a pass over the whole batch.
+    Under `vmap`, the members that need it go one by one: they are few as a rule, and `function`
+    compiles sooner without a batch. A batch that shares its `data` stays whole.
     """
-    if not member_bytes or not runs_on_one_cpu():
+    if not runs_on_one_cpu():
         return when(needed, lambda value: function(data, value), value)
     whole, leaves = _on_leaves(function, data, value)
-    structure = jax.tree.structure(value)
 
     def one(needed: Array, data: list[Array], value: list[Array]) -> list[Array]:
         return when(needed, lambda value: jax.tree.leaves(whole(data, value)), value)
@@ -77,40 +71,34 @@ def where_needed(
     @call.def_vmap
     def batch(size: int, batched: list, *arguments: Any) -> tuple[list[Array], list[bool]]:
         axes = tuple(jax.tree.map(lambda flag: 0 if flag else None, batched))
-        if isinstance(size, int) and size > 1 and batched[0]:
-            values = _update_needed(whole, member_bytes, axes, *arguments)
+        if isinstance(size, int) and size and batched[0] and any(batched[1]):
+            values = _one_by_one(whole, axes, *arguments)
         else:
             values = jax.vmap(one, axes)(*arguments)
         return values, [True] * len(values)
 
-    return structure.unflatten(call(needed, *leaves))
+    return jax.tree.structure(value).unflatten(call(needed, *leaves))
 
 
-def _update_needed(
-    function: Callable[..., Any],
-    member_bytes: int,
-    axes: tuple,
-    needed: Array,
-    data: list[Array],
-    values: list[Array],
+def _one_by_one(
+    function: Callable[..., Any], axes: tuple, needed: Array, data: list[Array], old: list[Array]
 ) -> list[Array]:
-    size = len(needed)
-    length = min(-(-size // _CHUNKS_OF_STRAGGLERS), _chunk_length(size, member_bytes) or size)
-    # A short last chunk repeats the first member.
     order = jnp.argsort(~needed)
-    order = jnp.where(needed[order], order, order[0])
-    old = [
-        jnp.broadcast_to(value, (size, *value.shape)) if axis is None else value
-        for value, axis in zip(values, axes[2], strict=True)
-    ]
 
-    def update(index: Array, values: list[Array]) -> list[Array]:
-        members = lax.dynamic_slice_in_dim(order, index * length, length)
-        parts = [a if axis is None else a[members] for a, axis in zip(data, axes[1], strict=True)]
-        new = jax.vmap(function, (axes[1], 0))(parts, [value[members] for value in old])
-        return jax.tree.map(lambda a, b: a.at[members].set(b), values, jax.tree.leaves(new))
+    def update(place: Array, values: list[Array]) -> list[Array]:
+        def member(array: Array, axis: int | None) -> Array:
+            return (
+                array if axis is None else lax.dynamic_index_in_dim(array, order[place], 0, False)
+            )
 
-    return fori_loop(0, -(-jnp.sum(needed) // length), update, old)
+        new = function(list(map(member, data, axes[1])), [member(value, 0) for value in values])
+        return jax.tree.map(
+            lambda whole, part: lax.dynamic_update_index_in_dim(whole, part, order[place], 0),
+            *(values, jax.tree.leaves(new)),
+        )
+
+    spread = jax.vmap(lambda values: values, (axes[2],), axis_size=len(needed))(old)
+    return fori_loop(0, jnp.sum(needed), update, spread)
 
 
 def _on_leaves(

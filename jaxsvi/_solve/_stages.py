@@ -111,7 +111,7 @@ def advance(
         found = in_chunks(lambda both, _: run(*both), method._matrix_bytes(problem), (data, start))
     else:
         found = from_words(stage.found)
-        found = where_needed(stage.pending, run, method._matrix_bytes(problem), data, found)
+        found = where_needed(stage.pending, run, data, found)
     pending = is_pending(found, np.iinfo(np.int32).max if data[3] is None else data[3])
     return Stage(_carried(found, settings), pending, ~found.success, len(links))
 
