@@ -1,6 +1,6 @@
 """Solve structured variational inequalities in JAX, and differentiate their solutions."""
 
-from . import methods, operators, sets, traffic
+from . import methods, operators, penalties, sets, traffic
 from ._problem._problem import Point, Problem
 from ._problem._results import RESULTS
 from ._problem._solution import History, Solution
@@ -29,6 +29,7 @@ __all__ = [
     "nearest_correlation",
     "nearest_psd",
     "operators",
+    "penalties",
     "sets",
     "solve",
     "solve_lcp",

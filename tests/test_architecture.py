@@ -22,6 +22,7 @@ LAYERS = [
     {"_solve"},
     {"methods"},
     {"_problem"},
+    {"penalties"},
     {"sets", "operators"},
     {"_linalg"},
     {"_jax"},

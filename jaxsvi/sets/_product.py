@@ -4,9 +4,10 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from ._box import Reals
 from ._set import AbstractSet, in_turn
@@ -17,7 +18,7 @@ def _is_set(node: Any) -> bool:
 
 
 class Product(AbstractSet):
-    """The product of a pytree of sets. Its points are pytrees of the same structure.
+    """The product of a pytree of sets and penalties. Its points are pytrees of the same structure.
 
     >>> from jaxsvi.sets import Orthant, Reals
     >>> both = Product({"free": Reals(1), "signed": Orthant(1)})
@@ -56,6 +57,13 @@ class Product(AbstractSet):
 
     def residual(self, x: PyTree, force: PyTree) -> PyTree:
         return self._in_turn(lambda factor, *parts: factor.residual(*parts), x, force)
+
+    def _prox(self, v: PyTree, step: PyTree) -> PyTree:
+        steps = self._map(lambda _: step) if eqx.is_array_like(step) else step
+        return self._in_turn(lambda factor, *parts: factor._prox(*parts), v, steps)
+
+    def _times(self, factor: ArrayLike) -> "Product":
+        return Product(self._map(lambda part: part._times(factor)))
 
     @property
     def _factorises(self) -> bool:

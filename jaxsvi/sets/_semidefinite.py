@@ -65,6 +65,18 @@ def is_positive_definite(symmetric: Array) -> Array:
     return jnp.isfinite(cholesky(symmetric)[-1, -1])
 
 
+def solve_lyapunov(M: Array, rhs: Array) -> Array:
+    """The U with M U + U M = `rhs`, for a semidefinite M that is diagonal but may not stay so."""
+    sizes = lax.stop_gradient(jnp.diagonal(M))
+    sums = sizes[:, None] + sizes[None, :]
+    return lax.custom_linear_solve(
+        lambda unknown: M @ unknown + unknown @ M,
+        rhs,
+        lambda _, rhs: rhs / jnp.where(sums > 0, sums, jnp.inf),
+        symmetric=True,
+    )
+
+
 def _symmetric_part(matrix: Array) -> Array:
     if len(matrix) < _SMALLEST_STORED:
         return symmetrise(matrix)
@@ -94,15 +106,7 @@ def _split_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]
     """
     split = _, basis, positive, negative = _split(*primals)
     move = basis.T @ symmetrise(tangents[0]) @ basis
-    magnitude = positive + negative
-    sizes = lax.stop_gradient(jnp.diagonal(magnitude))
-    sums = sizes[:, None] + sizes[None, :]
     product = positive @ move
-    positive_move = lax.custom_linear_solve(
-        lambda unknown: magnitude @ unknown + unknown @ magnitude,
-        product + product.T,
-        lambda _, rhs: rhs / jnp.where(sums > 0, sums, jnp.inf),
-        symmetric=True,
-    )
+    positive_move = solve_lyapunov(positive + negative, product + product.T)
     projected_move = basis @ positive_move @ basis.T
     return split, (projected_move, jnp.zeros_like(basis), positive_move, positive_move - move)

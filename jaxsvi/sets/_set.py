@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from .._jax import _trees
 from .._jax._arrays import cast
@@ -37,8 +37,22 @@ class AbstractSet(eqx.Module):
         return jnp.asarray(False)
 
     def residual(self, x: PyTree, force: PyTree) -> PyTree:
-        """`x - project(x - force)`, which is zero when `-force` is normal to the set at `x`."""
-        return _trees.subtract(x, self.project(_trees.subtract(x, force)))
+        """`x - project(x - force)`, which is zero when `-force` is normal to the set at `x`.
+
+        A penalty has its proximal map for the projection, and its subgradients for the normals.
+        """
+        return _trees.subtract(x, self._prox(_trees.subtract(x, force), 1.0))
+
+    def _prox(self, v: PyTree, step: PyTree) -> PyTree:
+        """The proximal map, which for a set is the projection.
+
+        `step` is a scalar or like a point. Only a separable set may have unequal steps.
+        """
+        return self.project(v)
+
+    def _times(self, factor: ArrayLike) -> Self:
+        """A penalty times a scalar or, if separable, one for each entry. A set stays as it is."""
+        return self
 
     @property
     def _factorises(self) -> bool:
