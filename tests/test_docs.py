@@ -66,7 +66,9 @@ def test_every_link_within_the_project_leads_somewhere(page):
         assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
 
 
-@pytest.mark.parametrize("package", ["", ".sets", ".operators", ".methods", ".traffic"])
+@pytest.mark.parametrize(
+    "package", ["", ".sets", ".penalties", ".operators", ".methods", ".traffic"]
+)
 def test_every_public_name_is_in_the_reference_and_has_a_docstring(package):
     module = importlib.import_module("jaxsvi" + package)
     reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")

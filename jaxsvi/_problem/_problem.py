@@ -30,6 +30,13 @@ class Point(NamedTuple):
     lam: PyTree = None
 
 
+class Augmented(NamedTuple):
+    """The variables, and the multipliers of all nonlinear constraints as one vector."""
+
+    x: PyTree
+    dual: Any
+
+
 class Problem(eqx.Module):
     """A structured variational inequality.
 
@@ -44,7 +51,8 @@ class Problem(eqx.Module):
     Args:
         f, g: monotone operators: `operators.Affine`, `operators.Diagonal` or any JAX callable,
             which may be an Equinox module or close over traced values.
-        X, Y: closed convex sets, from `jaxsvi.sets`.
+        X, Y: closed convex sets, from `jaxsvi.sets`, or penalties, from `jaxsvi.penalties`. With
+            a penalty h for `X`, `A.T lam - f(x)` is a subgradient of h at `x`.
         A, B: a scalar (that multiple of the identity), a dense or sparse matrix, which acts on
             the flattened point, or a linear callable.
         b: the right-hand side; zero by default.
@@ -113,6 +121,15 @@ class Problem(eqx.Module):
         """The nearest point with `x` in `X` and `y` in `Y`."""
         x, y = Product((self.X, self.Y)).project(point[:2])
         return Point(x, y, point.lam)
+
+    def _prox(self, point: Point, step: PyTree = 1.0) -> Point:
+        """As `project`, but with a penalty's proximal map."""
+        x, y = Product((self.X, self.Y))._prox(point[:2], step)
+        return Point(x, y, point.lam)
+
+
+def is_augmented(problem: Problem) -> bool:
+    return isinstance(problem.X, Product) and isinstance(problem.X.sets, Augmented)
 
 
 def traced_nodes(tree: PyTree) -> list[Traced]:

@@ -1,4 +1,7 @@
-"""The natural residual e(w) = w - P[w - Q(w)], and cheap estimates of it."""
+"""The natural residual e(w) = w - P[w - Q(w)], and cheap estimates of it.
+
+P is the projection on a set, and the proximal map of a penalty.
+"""
 
 from typing import NamedTuple
 
@@ -14,7 +17,7 @@ from ._tolerance import Tolerance
 def natural_residual(problem: Problem, point: Point) -> Point:
     """e(w), in the form that is differentiated."""
     value = problem.operator(point)
-    projected = problem.project(_trees.subtract(point, value))
+    projected = problem._prox(_trees.subtract(point, value))
     return _trees.subtract(point, projected)._replace(lam=value.lam)
 
 

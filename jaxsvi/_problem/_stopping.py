@@ -161,9 +161,15 @@ def _error_on_set(
     With a step of one, a large Q would be cut off at the set's boundary, and a small one lost.
     """
     if domain.separable:
-        beyond = jax.tree.map(lambda q, r: q - jnp.clip(q, -r, r), value, rounding)
-        move = jax.tree.map(lambda q, a, b: q / b * a, beyond, for_x, for_value)
-        excess = _trees.divide(domain.residual(x, move), for_x)
+        scaled = domain._times(_trees.divide(for_x, for_value))
+
+        def error_with(sign: int) -> PyTree:
+            moved = _trees.divide(_trees.add_scaled(value, sign, rounding), for_value)
+            return scaled.residual(x, _trees.multiply(moved, for_x))
+
+        # The least error of any value of Q within its rounding.
+        least = jax.tree.map(functools.partial(jnp.clip, 0), error_with(-1), error_with(1))
+        excess = _trees.divide(least, for_x)
         return jax.tree.map(_Error, domain.residual(x, value), excess)
 
     if isinstance(domain, PSDCone):
@@ -175,7 +181,7 @@ def _error_on_set(
     else:
         step = _snapped(_trees.magnitude(for_x) / _trees.magnitude(for_value))
         move = _trees.scale(step, value)
-        error, largest = domain.residual(x, move), _trees.magnitude((x, move))
+        error, largest = domain._times(step).residual(x, move), _trees.magnitude((x, move))
 
     def judged(error: Array, allowed: Array, rounding: Array) -> _Error:
         # A curved set's projection rounds every entry at the size of the largest.

@@ -19,7 +19,7 @@ from ._formulation import AbstractFormulation
 
 _EMPTY_SET = (
     "The problem is infeasible because a set is empty: a lower bound is above its upper bound "
-    "(or a fixed entry lies outside its bounds), or a radius or a total is negative."
+    "(or a fixed entry lies outside its bounds), or a radius, a total or a weight is negative."
 )
 
 

@@ -16,8 +16,10 @@ from .._problem._results import RESULTS, proves_no_solution
 from .._problem._solution import Solution
 from .._problem._stopping import Judgement, differ_by_rounding, judge
 from .._problem._tolerance import Tolerance
+from .._problem._zeros import with_exact_zeros
 from ..methods._chain import is_spent, next_start
 from ..methods._method import AbstractMethod, passing_level
+from ..penalties._penalty import has_penalty
 
 Progress = Callable[[int, float], None]
 
@@ -25,6 +27,8 @@ Progress = Callable[[int, float], None]
 _PATIENCE = 2
 # The same, when it has met the tolerance of float32 data but not yet that of float64.
 _PATIENCE_WHEN_WIDENED = 10
+# With a penalty a slow method goes on too, which leaves room to make its zeros exact.
+_PENALISED_AIM, _PENALISED_PATIENCE = 1e-2, 300
 # An estimate can be held up by rounding that the test allows, so the test also runs this often.
 _TEST_PERIOD = 64
 
@@ -61,8 +65,11 @@ def run_link(
     """Step from `found.point` if `found` is pending. A `warm` start may need no step at all."""
     method = link.method.with_tolerance(tolerance)
     level = passing_level(method, tolerance)
+    share, patience = method._aim or 1, (_PATIENCE, _PATIENCE_WHEN_WIDENED)
+    if (penalised := has_penalty(problem.X, problem.Y)) and method._aim is None:
+        share, patience = _PENALISED_AIM, (_PENALISED_PATIENCE,) * 2
     # A purely absolute tolerance is taken at its word.
-    aim = level * jnp.where(tolerance.rtol > 0, method._aim or 1, 1)
+    aim = level * jnp.where(tolerance.rtol > 0, share, 1)
 
     def test(state: Any, point: Point) -> Judgement:
         residual, excess = judge(problem, point, tolerance)
@@ -88,8 +95,8 @@ def run_link(
         lost = (residual == jnp.inf) & (failure == RESULTS.successful)
         gained = excess < last.judgement.excess / 2
         stalled = jnp.where(gained, 0, last.stalled + (excess <= 1))
-        ending |= lost | (excess <= aim) | ((excess <= level) & (stalled >= _PATIENCE))
-        ending |= link.is_last & (excess <= 1) & (stalled >= _PATIENCE_WHEN_WIDENED)
+        ending |= lost | (excess <= aim) | ((excess <= level) & (stalled >= patience[0]))
+        ending |= link.is_last & (excess <= 1) & (stalled >= patience[1])
         failure = RESULTS.where(lost, RESULTS.nonfinite, failure)
         return _Loop(state, steps, Judgement(residual, excess), stalled, failure, ~ending)
 
@@ -112,8 +119,13 @@ def run_link(
         # The answer to float32 data is rounded, so a start at it has to be confirmed in float64.
         unmoved = differ_by_rounding(problem, point, found.point, tolerance)
         steps = jnp.where(solved & unmoved, 0, steps)
-    result = RESULTS.where(solved, RESULTS.successful, result)
-    return Solution(result, steps, end.judgement.residual, *point)
+    result, ended = (
+        RESULTS.where(solved, RESULTS.successful, result),
+        (point, end.judgement.residual),
+    )
+    if penalised:
+        ended = when(solved, lambda at: with_exact_zeros(problem, *at, tolerance, level), ended)
+    return Solution(result, steps, ended[1], *ended[0])
 
 
 def _report(progress: Progress, steps: Array, residual: Array) -> None:

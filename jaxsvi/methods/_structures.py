@@ -7,6 +7,7 @@ from jaxtyping import Array
 
 from .._jax import _trees
 from .._problem._problem import Point, Problem
+from ..penalties._penalty import has_penalty
 from ._boxes._active_set import ActiveSet
 from ._boxes._derivative import ActiveSetSystem
 from ._boxes._form import BoxForm, is_boxed, is_symmetric
@@ -25,6 +26,8 @@ from ._system import AbstractSystem
 
 # Past this many unknowns, a hundred products cost less than a few factorisations.
 _LARGEST_FACTORISED_FIRST = 256
+# Off an L1 penalty's support the derivative's matrix is the identity, so products soon beat an LU.
+_LARGEST_PENALISED_DENSE = 800
 
 
 class Structure(NamedTuple):
@@ -43,6 +46,10 @@ def structure_of(problem: Problem) -> Structure:
     boxed = dense and is_boxed(problem)
     small = _trees.size(problem.zeros()) <= _LARGEST_FACTORISED_FIRST
     wide = boxed and not (small or _trees.size(problem.b) or is_symmetric(problem))
+    thresholded = has_penalty(problem.X) and problem.X.separable and not _trees.size(problem.b)
+    on_support = (
+        MatrixFreeSystem if _trees.size(problem.zeros()) > _LARGEST_PENALISED_DENSE else general
+    )
     table = (
         (DualNewton.applies(problem), DualNewton(), CorrelationSystem),
         (NewtonSplitting.applies(problem), NewtonSplitting(), SplittingSystem),
@@ -51,6 +58,7 @@ def structure_of(problem: Problem) -> Structure:
         (affine, Chain(ActiveSet(), InteriorPoint()), ActiveSetSystem),
         (wide, Chain(ProjectedSteps(), ActiveSet(), ProximalNewton()), general),
         (boxed and small, Chain(ActiveSet(), ProximalNewton()), general),
+        (thresholded, Chain(ProjectedSteps(), ProximalNewton()), on_support),
         (True, ProximalNewton(), general),
     )
     return next(Structure(method, system) for fits, method, system in table if fits)

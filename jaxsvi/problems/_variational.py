@@ -1,20 +1,22 @@
-"""Variational inequalities under linear constraints."""
+"""Variational inequalities under constraints."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
-from .._problem._problem import Point, Problem
+from .._problem._problem import Augmented, Point, Problem
+from .._problem._results import RESULTS, name_of
 from .._problem._solution import Outcome, Solution
 from .._solve._formulation import AbstractFormulation
-from .._solve._solve import solve_formulation
+from .._solve._solve import as_start, solve_formulation
 from ..sets import AbstractSet
 from ._constraints import Constraints
+from ._nonlinear import Multipliers, Nonlinear, augment, augmented_start
 
 
 class Equilibrium(Outcome):
@@ -25,6 +27,9 @@ class Equilibrium(Outcome):
         ineq_dual: the prices of `G x <= h`, none of them negative.
         eq_dual: the multipliers of `A x = b`.
         point: the solution of the `Problem` that was solved.
+        constraint_dual: the prices of `constraints(x) <= 0`, shaped like it; `None` without it.
+        player_constraint_duals: those of each of `player_constraints`, or `None`.
+        best_response, regret: see `check_best_response` in `nash`; `None` without it.
         success, result, steps, residual: as in `Solution`.
     """
 
@@ -32,6 +37,10 @@ class Equilibrium(Outcome):
     ineq_dual: PyTree
     eq_dual: PyTree
     point: Point
+    constraint_dual: PyTree = None
+    player_constraint_duals: list[PyTree] | None = None
+    best_response: Array | None = None
+    regret: Array | None = None
 
 
 def solve_vi(
@@ -41,19 +50,24 @@ def solve_vi(
     h: Any = None,
     A: Any = None,
     b: Any = None,
+    *,
+    constraints: Callable[[Any], Any] | None = None,
     **options: Any,
 ) -> Equilibrium:
-    """Find `x` in C = {x in X: G x <= h, A x = b} with `(u - x) . F(x) >= 0` for all `u` in C.
+    """Find `x` in C = {x in X: G x <= h, A x = b, c(x) <= 0} with `(u - x) . F(x) >= 0` on C.
 
-    At the solution, `-(F(x) + G.T ineq_dual + A.T eq_dual)` is normal to `X`. All three are
-    differentiable in the constraints, the set's parameters and whatever `F` closes over.
+    At the solution, `-(F(x) + G.T ineq_dual + A.T eq_dual + c'(x).T constraint_dual)` is normal to
+    `X`, or a subgradient of a penalty. All four are differentiable in the constraints, the set's
+    parameters and whatever `F` and `c` close over.
 
     Args:
         F: a monotone operator, symmetric or not: a JAX callable or one of `jaxsvi.operators`.
             It is only evaluated on `X`, and may be infinite on the boundary.
-        X: a set from `jaxsvi.sets`.
+        X: a set from `jaxsvi.sets`, or a penalty from `jaxsvi.penalties`.
         G, A: dense or sparse matrices, which act on `x` flattened, or linear callables.
         h, b: their right-hand sides.
+        constraints: `c`, a twice differentiable JAX callable that returns an array or a pytree.
+            If it is not convex, the answer meets these conditions, but may be only a local one.
         **options: the keywords of `solve`.
 
     >>> from jaxsvi import sets
@@ -61,6 +75,9 @@ def solve_vi(
     >>> found = solve_vi(F, sets.Orthant(2), G=[[1, 1]], h=[2])
     >>> found.x.round(3).tolist(), found.ineq_dual.round(3).tolist()
     ([0.5, 1.5], [1.0])
+    >>> found = solve_vi(lambda x: x - 3, sets.Reals(1), constraints=lambda x: x**2 - 1)
+    >>> found.x.round(3).tolist(), found.constraint_dual.round(3).tolist()
+    ([1.0], [1.0])
 
     Facchinei and Pang, "Finite-Dimensional Variational Inequalities and Complementarity
     Problems", Springer (2003).
@@ -72,22 +89,33 @@ def solve_vi(
         )
     if not isinstance(X, AbstractSet):
         raise TypeError(f"X must be a set from jaxsvi.sets, but is {X!r}.")
-    return solve_constrained(F, X, Constraints(X, G, h, A, b), options)
+    nonlinear = [] if constraints is None else [Nonlinear(constraints, "constraints")]
+    return solve_constrained(F, X, Constraints(X, G, h, A, b), nonlinear, options)
 
 
 def solve_constrained(
-    F: Callable[[Any], Any], X: AbstractSet, constraints: Constraints, options: dict[str, Any]
+    F: Callable[[Any], Any],
+    X: AbstractSet,
+    linear: Constraints,
+    nonlinear: Sequence[Nonlinear],
+    options: dict[str, Any],
+    players: int = 0,
 ) -> Equilibrium:
-    return solve_formulation(_Constrained(constraints.problem(F, X), constraints), **options)
+    problem, multipliers = augment(linear.problem(F, X), nonlinear)
+    if (init := as_start(options.get("init"))) is not None:
+        origin = jax.eval_shape(lambda: problem.X.zeros(problem.dtype))
+        options = options | {"init": augmented_start(init, origin)}
+    # The problem holds the maps, and their callables are not pytrees.
+    linear = eqx.tree_at(lambda rows: rows.maps, linear, [])
+    return solve_formulation(_Constrained(problem, linear, multipliers, players), **options)
 
 
 class _Constrained(AbstractFormulation[Equilibrium]):
     given: Problem
-    constraints: Constraints
-
-    def __init__(self, given: Problem, constraints: Constraints) -> None:
-        # The problem holds the maps, and their callables are not pytrees.
-        self.given, self.constraints = given, eqx.tree_at(lambda c: c.maps, constraints, [])
+    linear: Constraints
+    multipliers: Multipliers
+    # The length of `player_constraints`.
+    players: int
 
     @property
     def dtype(self) -> np.dtype:
@@ -97,12 +125,30 @@ class _Constrained(AbstractFormulation[Equilibrium]):
         return self.given
 
     def answer(self, problem: Problem, solution: Solution) -> Equilibrium:
-        prices, eq_dual = self.constraints.duals(solution.lam)
+        x, dual = solution.x if self.multipliers.names else Augmented(solution.x, jnp.zeros(0))
+        prices, eq_dual = self.linear.duals(solution.lam)
         # The price of a slack constraint is zero only to the tolerance, and of either sign.
-        prices = jax.tree.map(lambda price: jnp.where(price <= 0, 0, price), prices)
+        prices, dual = jax.tree.map(lambda price: jnp.where(price <= 0, 0, price), (prices, dual))
+        duals = self.multipliers.split(dual)
+        own = [duals.get(f"player_constraints[{player}]") for player in range(self.players)]
         outcome = solution.result, solution.steps, solution.residual
-        return Equilibrium(*outcome, solution.x, prices, eq_dual, solution.point)
+        shared = duals.get("constraints")
+        return Equilibrium(*outcome, x, prices, eq_dual, solution.point, shared, own or None)
+
+    def message(self, result: RESULTS) -> str:
+        may_be_infeasible = name_of(result) in ("unbounded", "max_steps_reached", "not_monotone")
+        if not (self.multipliers.names and may_be_infeasible):
+            return RESULTS[result]
+        return (
+            f"{RESULTS[result]} A solve also ends so if no point meets the nonlinear constraints. "
+            "If they are not convex, pass an init that meets them."
+        )
 
     def entry_name(self, block: str, index: tuple[int, ...]) -> str:
-        is_row = block in ("y", "lam")
-        return self.constraints.row_name(index[0]) if is_row else super().entry_name(block, index)
+        if block in ("y", "lam"):
+            return self.linear.row_name(index[0])
+        if not self.multipliers.names:
+            return super().entry_name(block, index)
+        if block == "x.dual":
+            return self.multipliers.entry_name(index[0])
+        return super().entry_name(block.removeprefix("x."), index)

@@ -1,23 +1,26 @@
-"""Projected steps on the normal map, with Anderson acceleration. They need only the operator."""
+"""Projected or proximal steps on the normal map, with Anderson acceleration and no Jacobian."""
 
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from ..._jax import _trees
 from ..._linalg._anderson import Anderson
 from ..._problem._points import has_callable, interior_point
 from ..._problem._problem import Point, Problem
 from ..._problem._residual import Estimate
+from ...penalties._penalty import has_penalty
 from .._method import AbstractWithTolerance
-from ._form import Units, bounds, pack, unpack
+from ._form import Units, pack, unpack
 
 _MEMORY = 10
 # Progress is judged after each round of this many steps.
 _ROUND = 12
 # The factorisations of the next link cost about one step for this many unknowns.
 _UNKNOWNS_PER_STEP = 4
+# With a penalty the next link takes many more factorisations, to find the zeros.
+_PENALISED_ROUND, _PENALISED_BUDGET = 100, 2000
 # The factor by which the error must fall within that budget.
 _REDUCTION = 1e9
 # The length of the secant that sets the step length, relative to the point.
@@ -65,9 +68,10 @@ class ProjectedSteps(AbstractWithTolerance):
     def step(self, problem: Problem, state: State) -> State:
         move = state.w - state.z - state.length * state.value
         z, anderson = state.anderson.extrapolate(state.z, move)
-        point, w, value = _evaluate(problem, state.units, z)
-        error, due = _trees.norm(move), state.anderson.filled % _ROUND == 0
-        needed = _REDUCTION ** (_ROUND / _budget(problem))
+        point, w, value = _evaluate(problem, state.units, z, state.length)
+        length = _PENALISED_ROUND if has_penalty(problem.X) else _ROUND
+        error, due = _trees.norm(move), state.anderson.filled % length == 0
+        needed = _REDUCTION ** (length / _budget(problem))
         return state._replace(
             point=point,
             z=z,
@@ -90,17 +94,24 @@ class ProjectedSteps(AbstractWithTolerance):
 
 
 def _budget(problem: Problem) -> int:
-    return _trees.size(problem.zeros()) // _UNKNOWNS_PER_STEP
+    steps = _trees.size(problem.zeros()) // _UNKNOWNS_PER_STEP
+    return max(steps, _PENALISED_BUDGET) if has_penalty(problem.X) else steps
 
 
-def _evaluate(problem: Problem, units: Units, z: Array) -> tuple[Point, Array, Array]:
-    """The projection of `z`, as a point and in `units`, and the operator there."""
+def _evaluate(
+    problem: Problem, units: Units, z: Array, length: ArrayLike = 0.0
+) -> tuple[Point, Array, Array]:
+    """The proximal point of `z`, as a point and in `units`, and the operator there."""
     # A callable may be defined nowhere but on its set.
-    point = problem.project(unpack(problem, jnp.where(jnp.isfinite(z), z, 0) * units.point))
+    point = _prox(problem, units, jnp.where(jnp.isfinite(z), z, 0), length)
     value = pack(problem, problem.operator(point))
     return point, pack(problem, point) / units.point, value / units.value
 
 
 def _residual(problem: Problem, units: Units, w: Array, value: Array) -> Array:
-    lower, upper = bounds(problem)
-    return jnp.clip(value, w - upper / units.point, w - lower / units.point)
+    return w - pack(problem, _prox(problem, units, w - value, 1.0)) / units.point
+
+
+def _prox(problem: Problem, units: Units, z: Array, length: ArrayLike) -> Point:
+    steps = unpack(problem, units.point / units.value * length)
+    return problem._prox(unpack(problem, z * units.point), steps[:2])

@@ -10,7 +10,7 @@ from ..._jax._loops import after
 from ..._problem._problem import Point
 from ..._problem._results import RESULTS
 from ..._problem._tolerance import Tolerance
-from ._metric import project
+from ._metric import prox
 from ._subproblem import Pair, Step, Subproblem
 
 # Newton's method solves many problems that are not monotone, so it gets this long to make progress.
@@ -40,6 +40,10 @@ class Evidence(NamedTuple):
         result = RESULTS.where(_trees.all_finite(value), RESULTS.successful, RESULTS.nonfinite)
         expected_distance = jnp.zeros_like(_trees.magnitude(point))
         return cls(point, expected_distance, jnp.int32(0), jnp.int32(0), jnp.asarray(False), result)
+
+    def restarted(self, point: Point) -> "Evidence":
+        """All that a new attempt inherits is that the problem is not monotone."""
+        return Evidence.at_start(point, point)._replace(not_monotone=self.not_monotone)
 
     def updated(
         self,
@@ -127,9 +131,8 @@ def _is_infeasible(subproblem: Subproblem, before: Pair, pair: Pair, tolerance: 
     size += subproblem.dual_norm(pack(origin._replace(lam=problem.b)))
     length = size / subproblem.norm(pack(origin._replace(lam=u)))
     direction = Point(problem.A.transpose(u), problem.B.transpose(u), origin.lam)
-    p = project(
-        problem, _trees.add_scaled(point, length, _trees.multiply(weights, direction)), weights
-    )
+    moved = _trees.add_scaled(point, length, _trees.multiply(weights, direction))
+    p = prox(problem, moved, weights, step=0.0)
     unblocked = subproblem.norm(pack(_trees.subtract(p, point))) / length
     terms = problem.A(p.x), problem.B(p.y), problem.b
     gap = _trees.dot(u, _trees.subtract(problem.b, _trees.add(*terms[:2])))

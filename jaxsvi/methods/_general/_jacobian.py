@@ -9,7 +9,7 @@ from ..._jax import _trees
 from ..._jax._loops import per_device
 from ..._problem._problem import Point, Problem
 from ...operators._affine import jacobian_matrix
-from ._metric import project
+from ._metric import prox
 
 # Up to this many unknowns, a dense factorisation takes milliseconds.
 _ALWAYS_DENSE = 800
@@ -41,11 +41,13 @@ class Space:
 class Jacobian:
     """K = Q' D + I - D, the derivative of the normal map z -> Q(P z) + z - P z.
 
-    Q' is taken at `point`, and the projection's derivative D at `z`. Points are divided by
+    Q' is taken at `point`, and the proximal map's derivative D at `z`. Points are divided by
     `scale`, the root of the weights, and values of Q are multiplied by it.
     """
 
-    def __init__(self, problem: Problem, point: Point, z: Vector, weights: Vector) -> None:
+    def __init__(
+        self, problem: Problem, point: Point, z: Vector, weights: Vector, step: ArrayLike = 1.0
+    ) -> None:
         self.problem, self.point, self.space = problem, point, Space(problem)
         self.scale = jax.tree.map(jnp.sqrt, weights)
         pack, unpack = self.space.pack, self.space.unpack
@@ -53,7 +55,7 @@ class Jacobian:
             lambda w: pack(problem.operator(unpack(w))), per_device(pack(point))
         )
         _, self._projection = jax.linearize(
-            lambda z: pack(project(problem, unpack(z), unpack(weights))), per_device(z)
+            lambda z: pack(prox(problem, unpack(z), unpack(weights), step)), per_device(z)
         )
 
     def tangent(self, vector: Vector) -> Vector:

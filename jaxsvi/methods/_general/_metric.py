@@ -6,7 +6,7 @@ Its `weights` are the inverse of its diagonal: `weights * Q` is in the units of 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from ..._jax import _trees
 from ..._jax._loops import fori_loop
@@ -32,13 +32,13 @@ def equilibrate(problem: Problem, point: Point) -> Point:
     return map_sets(_shared, problem, Point(x_weights, _inverse(y_metric), lam_weights))
 
 
-def project(problem: Problem, point: Point, weights: Point) -> Point:
-    """The nearest point with `x` in `X` and `y` in `Y`, in the metric of `weights`."""
+def prox(problem: Problem, point: Point, weights: Point, step: ArrayLike = 1.0) -> Point:
+    """The proximal map in the metric of `weights`. For a set or a `step` of 0, the projection."""
 
     def nearest(factor: AbstractSet, x: Array, weights: Array) -> Array:
         if isinstance(factor, Simplex):
             return _project_on_simplex(x, weights, factor.total)
-        return factor.project(x)
+        return factor._prox(x, _trees.scale(step, weights))
 
     return map_sets(nearest, problem, point, weights)
 

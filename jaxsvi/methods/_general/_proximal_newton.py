@@ -12,13 +12,16 @@ from jaxtyping import Array
 
 from ..._jax import _trees
 from ..._jax._loops import after, when
-from ..._problem._points import interior_point
+from ..._problem._points import has_callable, interior_point
 from ..._problem._problem import Point, Problem
 from ..._problem._results import RESULTS
+from ..._problem._scaling import Scaling
 from .._method import AbstractWithTolerance
 from ._diagnosis import Evidence
+from ._interior import retreat
 from ._jacobian import Space, Vector
 from ._metric import equilibrate
+from ._restarts import Restarts
 from ._start import finite_start, opposing_normal
 from ._subproblem import Pair, Step, Subproblem
 
@@ -50,13 +53,16 @@ class State(NamedTuple):
     rescale: Array
     factorise: Array
     evidence: Evidence
+    # `None` unless an operator is a callable: any other is known to be monotone.
+    restarts: Restarts | None
 
 
 class ProximalNewton(AbstractWithTolerance):
     """The sure method for any monotone problem, dense or matrix-free.
 
     Each step is one damped semismooth Newton step on a proximal subproblem, after which the
-    subproblem's centre and its regularisation may change.
+    subproblem's centre and its regularisation may change. If a callable proves not to be monotone
+    and the iterates stall or run off, it starts again: on a relaxation, and from other points.
 
     Attributes:
         regularisation: the first weight of the proximal term, in equilibrated units.
@@ -79,26 +85,29 @@ class ProximalNewton(AbstractWithTolerance):
         return 1000
 
     def diagnose(self, problem: Problem, state: State) -> RESULTS:
-        return state.evidence.result
+        evidence, restarts = state.evidence, state.restarts
+        return evidence.result if restarts is None else restarts.verdict(evidence)
 
     def init(self, problem: Problem, point: Point) -> State:
         pack = Space(problem).pack
         point, value = finite_start(problem, point)
         normal = opposing_normal(problem, point, value)
         w, zero = pack(point), jnp.zeros((), problem.dtype)
+        pair, residual = Pair(w, pack(normal)), pack(_trees.add(value, normal))
         return State(
             point=point,
-            pair=Pair(w, pack(normal)),
+            pair=pair,
             centre=w,
             weights=jax.tree.map(jnp.ones_like, w),
             shift=zero + self.regularisation,
             margin=zero,
-            best_residual=pack(_trees.add(value, normal)),
+            best_residual=residual,
             steps=jnp.int32(0),
             attempts=jnp.int32(0),
             rescale=jnp.asarray(True),
             factorise=jnp.asarray(False),
             evidence=Evidence.at_start(point, value),
+            restarts=Restarts(pair, residual, jnp.int32(0)) if has_callable(problem) else None,
         )
 
     def step(self, problem: Problem, state: State) -> State:
@@ -121,7 +130,7 @@ class ProximalNewton(AbstractWithTolerance):
         )
         margin = jnp.where(step.met_nonfinite, _MARGIN_ROUNDINGS * tolerance.eps, state.margin)
         steps = state.steps + 1
-        return State(
+        following = State(
             point=after(evidence.expected_distance, subproblem.point(step.trial.pair.w)),
             pair=step.trial.pair,
             centre=centre,
@@ -134,12 +143,39 @@ class ProximalNewton(AbstractWithTolerance):
             rescale=_is_rescaling_due(steps, troubled=(margin > 0) | (next_shift > shift)),
             factorise=step.factorised,
             evidence=evidence,
+            restarts=state.restarts,
         )
+        if (restarts := state.restarts) is None:
+            return following
+        norms = map(subproblem.dual_norm, (step.trial.residual, restarts.first_residual))
+        due = restarts.is_due(problem, evidence, steps, jnp.divide(*norms))
+        # The operator need not be finite at a new start.
+        lost = (restarts.count > 0) & ~jnp.isfinite(gain)
+        following = following._replace(point=_trees.where(lost, state.point, following.point))
+        return when(due, lambda state: _restarted(problem, tolerance.scaling, state), following)
+
+
+def _restarted(problem: Problem, scaling: Scaling, state: State) -> State:
+    assert state.restarts is not None
+    restarts, pair = state.restarts.following(problem, scaling, state.pair)
+    zero = jnp.zeros_like(state.steps)
+    return state._replace(
+        pair=pair,
+        centre=pair.w,
+        best_residual=restarts.first_residual,
+        steps=zero,
+        attempts=zero,
+        rescale=jnp.ones_like(state.rescale),
+        evidence=state.evidence.restarted(Space(problem).unpack(pair.w)),
+        restarts=restarts,
+    )
 
 
 def _rescaled(problem: Problem, state: State, most: float) -> tuple[Vector, Vector, Array]:
     """New weights, with their centre and shift. A start near a solution needs little shift."""
-    weights = Space(problem).pack(equilibrate(problem, state.point))
+    space = Space(problem)
+    weights = equilibrate(problem, retreat(problem, space.unpack(state.pair.w), state.margin))
+    weights = space.pack(state.restarts.weighted(problem, weights) if state.restarts else weights)
     subproblem = Subproblem(problem, state.centre, weights, state.shift, state.margin)
     nearness = subproblem.dual_norm(state.best_residual) / subproblem.norm(state.pair.w)
     first_shift = _bounded(jnp.fmin(nearness, most))

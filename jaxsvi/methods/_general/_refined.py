@@ -58,7 +58,7 @@ class Linearisation(NamedTuple):
     @classmethod
     def at(cls, problem: Problem, point: Point) -> "Linearisation":
         unprojected = _trees.subtract(point, problem.operator(point))
-        nearest = problem.project(unprojected)
+        nearest = problem._prox(unprojected)
         # A fractional power has an infinite slope on the boundary, which D could not cancel.
         inside = retreat(problem, point, jnp.finfo(problem.dtype).eps ** 2)
         weights = equilibrate(problem, inside)

@@ -36,4 +36,4 @@ def opposing_normal(problem: Problem, point: Point, value: Point) -> Point:
     ratio = jnp.maximum(_trees.magnitude(point[:2]), 1) / _trees.magnitude(value[:2])
     length = jnp.finfo(problem.dtype).eps ** 0.5 * jnp.where(jnp.isfinite(ratio), ratio, 1)
     pushed = _trees.add_scaled(point, -length, value)
-    return _trees.scale(1 / length, _trees.subtract(pushed, problem.project(pushed)))
+    return _trees.scale(1 / length, _trees.subtract(pushed, problem._prox(pushed, length)))

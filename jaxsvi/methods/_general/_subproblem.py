@@ -15,7 +15,7 @@ from ..._problem._problem import Point, Problem
 from ._bending import bend, overshot_gaps
 from ._interior import retreat
 from ._jacobian import Jacobian, Space, Vector
-from ._metric import project
+from ._metric import prox
 
 _BACKTRACKS = 6
 _SUFFICIENT_DECREASE = 1e-4
@@ -33,7 +33,7 @@ _FORCING = 1e-3, 0.1
 
 
 class Pair(NamedTuple):
-    """A point of the sets, and a vector normal to them there."""
+    """A point of the sets, and a vector normal to them there, or a penalty's subgradient."""
 
     w: Vector
     normal: Vector
@@ -95,7 +95,7 @@ class Subproblem:
         z = _trees.add_scaled(
             pair.w, 1 / (1 + self.shift), _trees.multiply(self.weights, pair.normal)
         )
-        jacobian = Jacobian(self.problem, self.point(pair.w), z, self.weights)
+        jacobian = Jacobian(self.problem, self.point(pair.w), z, self.weights, 1 / (1 + self.shift))
         residual = _trees.add(jacobian.value, pair.normal)
         rhs = self._scaled_residual(pair.w, residual)
         direction, accurate, factorised = self._solve(jacobian, rhs, factorise)
@@ -140,7 +140,7 @@ class Subproblem:
 
     def _trial(self, z: Vector, length: Array) -> Trial:
         pack, unpack = self.space.pack, self.space.unpack
-        w = pack(project(self.problem, unpack(z), unpack(self.weights)))
+        w = pack(prox(self.problem, unpack(z), unpack(self.weights), 1 / (1 + self.shift)))
         normal = jax.tree.map(
             lambda z, w, weight: (1 + self.shift) * (z - w) / weight, z, w, self.weights
         )

@@ -6,6 +6,7 @@ from ..._jax import _trees
 from ..._jax._arrays import cast
 from ..._problem._problem import Point, Problem
 from ..._problem._residual import Estimate
+from ...penalties._penalty import has_penalty
 from .._method import AbstractMethod
 from ._cones import centre_of
 from ._corrector import Corrector
@@ -21,6 +22,8 @@ class State(NamedTuple):
     predictor: Point
     normals: Point
     setup: Setup
+    # With a penalty, `point` is the predictor, whose zeros are exact, and this is the iterate.
+    iterate: Point | None = None
 
 
 class AbstractComposition(AbstractMethod):
@@ -42,15 +45,16 @@ class AbstractComposition(AbstractMethod):
         inside = Point(first.keep_inside(x), second.keep_inside(y), lam)
         # Only an LQP term needs a start inside the sets.
         point = point if self._predict.mu is None else inside
-        return State(point, inside, problem.zeros()._replace(lam=None), setup)
+        hidden = point if has_penalty(problem.X, problem.Y) else None
+        return State(point, inside, problem.zeros()._replace(lam=None), setup, hidden)
 
     def step(self, problem: Problem, state: State) -> State:
         setup = self._predict.refresh(problem, state.setup)
-        prediction = self._predict(problem, state.point, state.predictor, setup)
-        point = (
-            prediction.point if self._correct is None else self._correct(state.point, prediction)
-        )
-        return State(point, prediction.point, prediction.normals, setup)
+        last = state.iterate or state.point
+        prediction = self._predict(problem, last, state.predictor, setup)
+        point = prediction.point if self._correct is None else self._correct(last, prediction)
+        shown, hidden = (point, None) if state.iterate is None else (prediction.point, point)
+        return State(shown, prediction.point, prediction.normals, setup, hidden)
 
     def step_limit(self, problem: Problem) -> int:
         # These methods may need very many steps, which a small problem can afford.

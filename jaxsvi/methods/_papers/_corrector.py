@@ -39,11 +39,11 @@ class Corrector(eqx.Module):
             if not self.projects or is_whole_space(block.X):
                 # With no constraint, the predictor's equation says that G⁻¹d = Δ.
                 return _trees.add_scaled(x, -(along_d + along_delta), delta)
-            # The v in X that minimises ‖v - centre‖²_G / 2 + along_d dᵀv: no G⁻¹ is needed.
+            # The v that minimises ‖v - centre‖²_G / 2 + along_d (dᵀv + h(v)): no G⁻¹ is needed.
             centre = _trees.add_scaled(x, -along_delta, delta)
             constant = _trees.scale(along_d, direction(block, x_new, prediction))
             nothing = Diagonal(jax.tree.map(lambda _: jnp.zeros((), dtype), x))
-            projection = Subproblem(nothing, block.G, centre, constant, block.X)
+            projection = Subproblem(nothing, block.G, centre, constant, block.X._times(along_d))
             return projection.solve(x_new, _trees.norm(block.A.transpose(point.lam)))
 
         x = correct(first, point.x, prediction.point.x, delta.x)

@@ -73,7 +73,7 @@ class Subproblem(NamedTuple):
         numerator = _trees.subtract(_trees.multiply(slopes, guess), self._smooth_part(guess))
         z = jax.tree.map(jnp.divide, numerator, slopes)
         if self.barrier is None:
-            return self.domain.project(z)
+            return self.domain._prox(z, jax.tree.map(jnp.reciprocal, slopes))
         return self.barrier.cone.root(z, self._anchor(slopes), self.centre)
 
     def _newton(self, guess: PyTree, size: Array) -> PyTree:
@@ -85,7 +85,7 @@ class Subproblem(NamedTuple):
         def resolvent(flat: Array) -> tuple[Array, Callable[[Array], Array]]:
             z = layout.unflatten(flat)
             if self.barrier is None:
-                x, slope = jax.linearize(self.domain.project, z)
+                x, slope = jax.linearize(lambda z: self.domain._prox(z, 1 / scale), z)
             else:
                 anchor = self._anchor(jax.tree.map(lambda _: scale, z))
                 x, slope = self.barrier.cone.root_and_slope(z, anchor)
@@ -151,7 +151,7 @@ def invert(operator: Operator, K: Metric, origin: PyTree, earlier: PyTree) -> Ar
 
 
 def _fitting_weights(operator: Operator, K: Metric, domain: AbstractSet) -> PyTree | None:
-    """The diagonal of F', if that is all of it and one projection solves the subproblem."""
+    """The diagonal of F', if that is all of it and one proximal map solves the subproblem."""
     if not isinstance(operator, Diagonal):
         return None
     slope = Metric.diagonal(operator.weights) + K

@@ -112,7 +112,8 @@ class Splitting(eqx.Module):
         """The point that belongs to z, given its projection on the cone."""
         x, normal = projection / scale, scale * (z - projection)
         copy = (scale * projection - normal - self.offset) / (self.weights + scale**2)
-        return Point(x, self.Y.project(self.as_y(copy)), (self.f(x) + normal) / self.A)
+        y = self.Y._prox(self.as_y(copy), self.k**2 / (self.weights + scale**2))
+        return Point(x, y, (self.f(x) + normal) / self.A)
 
     def bounds(self) -> tuple[Array, Array]:
         assert isinstance(self.Y, AbstractBox)
