@@ -1,14 +1,19 @@
-"""The dense Maros-Meszaros problems, against ProxQP, PIQP, OSQP and qpax.
+"""The Maros-Meszaros problems, dense (.npz) or sparse (.mat), against other solvers.
 
     python benchmarks/maros_meszaros.py [--folder DIR] [--problems HS21 QCAPRI] [--solvers jaxsvi]
+    python benchmarks/maros_meszaros.py --folder ../shared/data/sparse_qp [--cap 10] [--gradients]
 
 Each solver gets the accuracy as its absolute tolerance, a relative one of zero, and its duality
 gap test where it has one. A problem is solved if the primal residual, the dual residual and the
 gap computed here all meet the accuracy, whatever the solver says. A success is false if they do
-not. Two solvers run at a time, and JAX compiles without optimising, so times are only a guide.
+not. Two solvers run at a time.
+
+On the dense set JAX compiles without optimising, so times are only a guide. On the sparse set all
+solvers have one cap, and times leave out compilation, set-up and the ordering.
 """
 
 import argparse
+import itertools
 import multiprocessing
 import os
 import pathlib
@@ -19,14 +24,18 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+import scipy.io
 import scipy.sparse
-from _measure import SHARED, print_setting, print_table, verdict
+from _measure import SHARED, best_time, peak_gigabytes, print_setting, print_table, verdict
 
 import jaxsvi as svi
 
 ACCURACIES = 1e-6, 1e-9
 # The seconds that a peer gets for one problem. The others have a limit on their steps.
 CAPS = {"ProxQP": 8.0, "OSQP": 1.0}
+SPARSE_CAP = 10.0
+# The shift, in seconds, of the geometric mean of the times.
+SHIFT = 0.1
 
 
 class Program(NamedTuple):
@@ -39,6 +48,23 @@ class Program(NamedTuple):
     lb: np.ndarray
     ub: np.ndarray
 
+    @classmethod
+    def load(cls, path):
+        if path.suffix == ".npz":
+            with np.load(path) as arrays:
+                return cls(**{field: arrays[field] for field in cls._fields})
+        arrays = scipy.io.loadmat(path)
+        return cls._make(
+            scipy.sparse.csc_matrix(arrays[field], dtype=float)
+            if field.isupper()
+            else np.ravel(arrays[field]).astype(float)
+            for field in cls._fields
+        )
+
+    @property
+    def is_sparse(self):
+        return scipy.sparse.issparse(self.P)
+
     def error(self, x, z, y, z_box):
         """The largest of the primal residual, the dual residual and the duality gap."""
         P, q, G, h, A, b, lb, ub = self
@@ -49,8 +75,19 @@ class Program(NamedTuple):
         return np.max([primal, dual, abs(x @ P @ x + q @ x + h @ z + b @ y + bounds)])
 
 
-def run_jaxsvi(program, accuracy):
-    answer = svi.solve_qp(*program, atol=accuracy, rtol=0, throw=False)
+class Clock:
+    """A solver restarts it once it is set up."""
+
+    def restart(self):
+        self.start = time.perf_counter()
+
+
+CLOCK = Clock()
+
+
+def run_jaxsvi(program, accuracy, steps=2000):
+    limit = steps if program.is_sparse else None
+    answer = svi.solve_qp(*program, atol=accuracy, rtol=0, max_steps=limit, throw=False)
     return answer.success, answer.x, answer.ineq_dual, answer.eq_dual, answer.bound_dual
 
 
@@ -71,11 +108,12 @@ def run_proxqp(program, accuracy):
 def run_piqp(program, accuracy):
     import piqp
 
-    P, q, G, h, A, b, lb, ub = map(np.asfortranarray, program)
-    solver = piqp.DenseSolver()
+    P, q, G, h, A, b, lb, ub = program if program.is_sparse else map(np.asfortranarray, program)
+    solver = piqp.SparseSolver() if program.is_sparse else piqp.DenseSolver()
     solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = accuracy
     solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = 0
     solver.setup(P, q, A, b, G, None, h, lb, ub)
+    CLOCK.restart()
     solved, result = solver.solve() == piqp.PIQP_SOLVED, solver.result
     return solved, *map(np.array, (result.x, result.z_u, result.y, result.z_bu - result.z_bl))
 
@@ -84,13 +122,36 @@ def run_osqp(program, accuracy):
     import osqp
 
     P, q, G, h, A, b, lb, ub = program
-    P, rows = map(scipy.sparse.csc_matrix, (P, np.vstack([G, A, np.eye(len(q))])))
+    P, G, A = map(scipy.sparse.csc_matrix, (P, G, A))
+    rows = scipy.sparse.vstack([G, A, scipy.sparse.eye(len(q))], "csc")
     solver = osqp.OSQP()
     limits = {"eps_abs": accuracy, "eps_rel": 0, "max_iter": 10**9, "time_limit": CAPS["OSQP"]}
     lower, upper = np.r_[np.full_like(h, -np.inf), b, lb], np.r_[h, b, ub]
     solver.setup(P, q, rows, lower, upper, polishing=True, verbose=False, **limits)
+    CLOCK.restart()
     result = solver.solve(raise_error=False)
     return result.info.status == "solved", result.x, *np.split(result.y, [len(h), -len(q)])
+
+
+def run_clarabel(program, accuracy):
+    import clarabel
+
+    P, q, G, h, A, b, lb, ub = program
+    identity, sides = scipy.sparse.eye(len(q)), np.r_[ub, -lb]
+    box = scipy.sparse.vstack([identity, -identity], "csr")[np.isfinite(sides)]
+    rows = scipy.sparse.vstack([scipy.sparse.csc_matrix(part) for part in (A, G, box)], "csc")
+    settings = clarabel.DefaultSettings()
+    settings.tol_feas = settings.tol_gap_abs = accuracy
+    settings.tol_gap_rel, settings.verbose = 0, False
+    cones = [clarabel.ZeroConeT(len(b)), clarabel.NonnegativeConeT(rows.shape[0] - len(b))]
+    limits = np.r_[b, h, sides[np.isfinite(sides)]]
+    solver = clarabel.DefaultSolver(
+        scipy.sparse.triu(P, 0, "csc"), q, rows, limits, cones, settings
+    )
+    CLOCK.restart()
+    result = solver.solve()
+    y, z, z_box = np.split(np.array(result.z), [len(b), len(b) + len(h)])
+    return result.status == clarabel.SolverStatus.Solved, result.x, z, y, z_box @ box
 
 
 def run_qpax(program, accuracy):
@@ -112,43 +173,56 @@ SOLVERS = {
     "PIQP": run_piqp,
     "OSQP": run_osqp,
     "qpax": run_qpax,
+    "Clarabel": run_clarabel,
 }
+DENSE_SOLVERS = "jaxsvi", "ProxQP", "PIQP", "OSQP", "qpax"
+SPARSE_SOLVERS = "jaxsvi", "PIQP", "Clarabel", "OSQP"
 
 
 class Attempt(NamedTuple):
     claimed: bool
     error: float
     seconds: float
+    gigabytes: float
 
 
-def configure(caps):
+def configure(caps, sparse):
     CAPS.update(caps)
     jax.config.update("jax_enable_x64", True)
     # Every problem has a shape of its own, so compilation would be most of the run.
-    jax.config.update("jax_disable_most_optimizations", True)
+    jax.config.update("jax_disable_most_optimizations", not sparse)
+
+
+def warm_up(path):
+    jax.clear_caches()
+    # Two steps reach the second link, if the first refuses the problem.
+    jax.block_until_ready(run_jaxsvi(Program.load(path), ACCURACIES[0], steps=2))
 
 
 def attempt(name, path, accuracy):
-    with np.load(path) as arrays:
-        program = Program(**{field: arrays[field] for field in Program._fields})
-    start = time.perf_counter()
-    claimed, *answer = SOLVERS[name](program, accuracy)
+    program = Program.load(path)
+    CLOCK.restart()
+    claimed, *answer = jax.block_until_ready(SOLVERS[name](program, accuracy))
+    seconds = time.perf_counter() - CLOCK.start
     with np.errstate(all="ignore"):
         error = program.error(*(np.asarray(part, float) for part in answer))
-    return Attempt(bool(claimed), float(error), time.perf_counter() - start)
+    return Attempt(bool(claimed), float(error), seconds, peak_gigabytes())
 
 
 def attempt_all(name, paths):
     """Each problem at each accuracy, in a process that can be stopped; `None` if it was."""
 
     def start_worker():
-        worker = multiprocessing.get_context("spawn").Pool(1, configure, [CAPS])
+        worker = multiprocessing.get_context("spawn").Pool(1, configure, [CAPS, sparse])
         worker.apply(int)
         return worker
 
-    worker, attempts = start_worker(), {}
-    cap = CAPS[name] if name == "ProxQP" else None
+    sparse = paths[0].suffix == ".mat"
+    worker, attempts = start_worker(), dict.fromkeys(itertools.product(names(paths), ACCURACIES))
+    cap = CAPS[name] if sparse or name == "ProxQP" else None
     for path in paths:
+        if sparse and name == "jaxsvi":
+            worker.apply(warm_up, (path,))
         for accuracy in ACCURACIES:
             try:
                 outcome = worker.apply_async(attempt, (name, path, accuracy)).get(cap)
@@ -157,8 +231,14 @@ def attempt_all(name, paths):
                 worker, outcome = start_worker(), None
             attempts[path.stem, accuracy] = outcome
             print(name, path.stem, accuracy, describe(outcome, accuracy), file=sys.stderr)
+            if outcome is None:
+                break
     worker.terminate()
     return attempts
+
+
+def names(paths):
+    return [path.stem for path in paths]
 
 
 def describe(outcome, accuracy):
@@ -169,7 +249,7 @@ def describe(outcome, accuracy):
     return f"{'FALSE' if outcome.claimed else 'no'} ({outcome.error:.0e})"
 
 
-def report(results, problems, accuracy):
+def report(results, problems, accuracy, sparse):
     cells = {
         name: [describe(attempts[problem, accuracy], accuracy) for problem in problems]
         for name, attempts in results.items()
@@ -195,34 +275,86 @@ def report(results, problems, accuracy):
     if "jaxsvi" in counts:
         solved, _, false, _ = counts["jaxsvi"]
         print(f"No false success: {verdict(false == 0)}")
-        for name, margin in (("ProxQP", 0), ("OSQP", 1), ("qpax", 1)):
+        margins = {"ProxQP": 0, "OSQP": 1, "qpax": 1, "Clarabel": 1} | (
+            {"PIQP": -1} if sparse else {}
+        )
+        for name, margin in margins.items():
             if name in counts:
-                target = "More than" if margin else "At least as many as"
+                target = ("At most one behind", "At least as many as", "More than")[margin + 1]
                 print(f"{target} {name}: {verdict(solved >= counts[name][0] + margin)}")
+
+
+def report_times(results, problems):
+    """Each solver's time until it stops, whatever it has found, or else the cap."""
+    rows = []
+    for accuracy in ACCURACIES:
+        means = {}
+        for name, attempts in results.items():
+            outcomes = (attempts[problem, accuracy] for problem in problems)
+            times = np.array([outcome.seconds if outcome else CAPS[name] for outcome in outcomes])
+            means[name] = np.exp(np.mean(np.log(times + SHIFT))) - SHIFT
+        rows.append((f"{accuracy:g}", *(f"{mean:.2f}" for mean in means.values())))
+        if {"jaxsvi", "PIQP"} <= means.keys():
+            ratio = means["jaxsvi"] / means["PIQP"]
+            print(f"At {accuracy:g}, {ratio:.1f} times PIQP's, of at most 3: {verdict(ratio <= 3)}")
+    print_table(["shifted geometric mean, s", *results], rows)
+    if outcomes := list(filter(None, results.get("jaxsvi", {}).values())):
+        peak = max(outcome.gigabytes for outcome in outcomes)
+        print(f"Peak memory {peak:.1f} GB, of at most 4: {verdict(peak < 4)}")
+
+
+def gradient_row(path, accuracy=ACCURACIES[0]):
+    """What a gradient in `q` adds to a solve, and its error along a random direction."""
+    P, q, *others = Program.load(path)
+    weights, direction = np.random.default_rng(0).normal(size=(2, len(q)))
+
+    def loss(q, accuracy=accuracy):
+        # All solutions share P x, so this has a gradient even where x has none.
+        found = svi.solve_qp(P, q, *others, atol=accuracy, rtol=accuracy, throw=False)
+        return found.x @ (P @ weights)
+
+    alone, both = (best_time(run, q, repeats=3) for run in (loss, jax.value_and_grad(loss)))
+    move = 1e-6 * max(np.abs(q).max(), 1) * direction
+    difference = (loss(q + move, 1e-11) - loss(q - move, 1e-11)) / 2
+    error = abs(jax.grad(loss)(q, 1e-11) @ move / difference - 1)
+    jax.clear_caches()
+    return path.stem, f"{alone[0]:.3f}", f"{both[0] / alone[0] - 1:.2f}", f"{error:.0e}"
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--folder", type=pathlib.Path, default=SHARED / "qp")
-    parser.add_argument("--problems", nargs="+", help="file names without .npz; all by default")
-    parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=list(SOLVERS))
-    parser.add_argument("--cap", type=float, help="seconds for ProxQP and OSQP on one problem")
+    parser.add_argument("--problems", nargs="+", help="file names without suffix; all by default")
+    parser.add_argument("--solvers", nargs="+", choices=SOLVERS)
+    parser.add_argument("--cap", type=float, help="seconds for one problem")
+    parser.add_argument("--gradients", action="store_true", help="time and check those instead")
     options = parser.parse_args()
-    problems = options.problems or sorted(path.stem for path in options.folder.glob("*.npz"))
-    if not problems:
-        parser.error(f"{options.folder} holds no .npz files")
-    if options.cap:
-        CAPS.update(dict.fromkeys(CAPS, options.cap))
-    print_setting("proxsuite", "piqp", "osqp", "qpax")
-    print("Seconds for one problem:", CAPS)
+    paths = sorted([*options.folder.glob("*.npz")] or options.folder.glob("*.mat"))
+    if unknown := set(options.problems or ()) - set(names(paths)):
+        parser.error(f"{options.folder} lacks {', '.join(sorted(unknown))}")
+    paths = [path for path in paths if path.stem in (options.problems or names(paths))]
+    if not paths:
+        parser.error(f"{options.folder} holds no .npz or .mat files")
+    sparse = paths[0].suffix == ".mat"
+    solvers = options.solvers or (SPARSE_SOLVERS if sparse else DENSE_SOLVERS)
+    if options.cap or sparse:
+        CAPS.update(dict.fromkeys(solvers if sparse else CAPS, options.cap or SPARSE_CAP))
+    packages = {"ProxQP": "proxsuite", "jaxsvi": "qdldl"}
+    print_setting(*(packages.get(name, name.lower()) for name in solvers))
+    if options.gradients:
+        configure(CAPS, sparse)
+        header = ["problem", "solve, s", "gradient, in solves", "against differences"]
+        return print_table(header, map(gradient_row, paths))
+    print("Seconds for one problem:", {name: CAPS[name] for name in solvers if name in CAPS})
 
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
-    paths = [options.folder / f"{problem}.npz" for problem in problems]
     with ThreadPoolExecutor(2) as lanes:
-        found = lanes.map(lambda name: attempt_all(name, paths), options.solvers)
-        results = dict(zip(options.solvers, found, strict=True))
+        found = lanes.map(lambda name: attempt_all(name, paths), solvers)
+        results = dict(zip(solvers, found, strict=True))
     for accuracy in ACCURACIES:
-        report(results, problems, accuracy)
+        report(results, names(paths), accuracy, sparse)
+    if sparse:
+        report_times(results, names(paths))
 
 
 if __name__ == "__main__":

@@ -12,11 +12,15 @@ from .._jax import _trees
 from .._jax._arrays import as_float_tree, cast, common_dtype, fill
 from .._jax._traced import Traced
 from .._jax._trees import Layout
+from .._linalg._sparse import SparseMatrix
 from ..operators import Affine, Diagonal
 from ..operators._maps import LinearMap, ZeroMap, as_matrix, bind_map
 from ..sets import AbstractSet, Product, Reals
+from ._linear_algebra import LinearAlgebra, sparse_jacobian
 
 Operator = Affine | Diagonal | Traced
+
+_UNCONFIGURED = LinearAlgebra()
 
 
 class Point(NamedTuple):
@@ -70,6 +74,7 @@ class Problem(eqx.Module):
     A: LinearMap
     B: LinearMap
     b: PyTree
+    _configured: LinearAlgebra | None = eqx.field(default=None, repr=False)
     # What errors call `f`.
     _operator_name: ClassVar[str] = "f"
 
@@ -98,6 +103,7 @@ class Problem(eqx.Module):
         if (wider := common_dtype((given, closures))) != dtype:
             parts = _bind(*given, wider, self._operator_name)
         self.f, self.X, self.g, self.Y, self.A, self.B, self.b = parts
+        self._configured = None
 
     @property
     def dtype(self) -> np.dtype:
@@ -121,6 +127,24 @@ class Problem(eqx.Module):
         """The nearest point with `x` in `X` and `y` in `Y`."""
         x, y = Product((self.X, self.Y)).project(point[:2])
         return Point(x, y, point.lam)
+
+    @property
+    def _linear_algebra(self) -> LinearAlgebra:
+        return self._configured or _UNCONFIGURED
+
+    @property
+    def _parts(self) -> tuple[Operator, Operator, LinearMap, LinearMap]:
+        return self.f, self.g, self.A, self.B
+
+    def _with(self, linear_algebra: LinearAlgebra) -> "Problem":
+        return eqx.tree_at(
+            lambda p: p._configured, self, linear_algebra, is_leaf=lambda x: x is None
+        )
+
+    def _sparse_jacobians(self, point: Point) -> list[SparseMatrix]:
+        """Those of `_parts`."""
+        colourings = self._linear_algebra.colourings
+        return list(map(sparse_jacobian, self._parts, colourings, point[:2] * 2))
 
     def _prox(self, point: Point, step: PyTree = 1.0) -> Point:
         """As `project`, but with a penalty's proximal map."""

@@ -34,6 +34,14 @@ class RESULTS(eqx.Enumeration):
         "ill_conditioned: the residual is small, but float32 cannot tell that the answer is right. "
         "Use float64, inside the solve or for the data; or scale or regularise the problem."
     )
+    stalled = (
+        "stalled: the interior point method no longer lowers the residual, which rounding may not "
+        "allow. Loosen atol and rtol, or try another linear_solver."
+    )
+    too_large = (
+        "too_large: the sparse factor would not fit in memory, or the program was exported and "
+        "cannot factorise. Leave the choice to solve, or pass linear_solver='matrix_free'."
+    )
 
 
 NAMES = (
@@ -44,6 +52,8 @@ NAMES = (
     "nonfinite",
     "not_monotone",
     "ill_conditioned",
+    "stalled",
+    "too_large",
 )
 
 
@@ -52,5 +62,7 @@ def name_of(result: RESULTS) -> str:
     return next(name for name in NAMES if RESULTS[getattr(RESULTS, name)] == RESULTS[result])
 
 
-def proves_no_solution(result: RESULTS) -> Array:
-    return (result == RESULTS.infeasible) | (result == RESULTS.unbounded)  # pyright: ignore[reportReturnType]
+def ends_chain(result: RESULTS) -> Array:
+    """Whether no other method is worth a turn."""
+    proved = (result == RESULTS.infeasible) | (result == RESULTS.unbounded)
+    return proved | (result == RESULTS.stalled)  # pyright: ignore[reportReturnType]

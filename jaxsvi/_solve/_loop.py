@@ -12,7 +12,7 @@ from .._jax import _trees
 from .._jax._arrays import cast
 from .._jax._loops import when, while_loop
 from .._problem._problem import Point, Problem
-from .._problem._results import RESULTS, proves_no_solution
+from .._problem._results import RESULTS, ends_chain
 from .._problem._solution import Solution
 from .._problem._stopping import Judgement, differ_by_rounding, judge
 from .._problem._tolerance import Tolerance
@@ -111,7 +111,7 @@ def run_link(
     result = RESULTS.where(end.failure == RESULTS.successful, found.result, end.failure)
     if not link.is_last:
         passes_on = moves & (steps < link.max_steps) & ~(end.judgement.excess <= level)
-        passes_on &= ~proves_no_solution(end.failure)
+        passes_on &= ~ends_chain(end.failure)
         point = _trees.where(passes_on, next_start(method, problem, end.state, found.point), point)
         result, sound = RESULTS.where(passes_on, found.result, result), sound & ~passes_on
     solved = sound & (end.judgement.excess <= 1)

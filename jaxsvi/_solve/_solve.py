@@ -17,6 +17,7 @@ from ..methods import AbstractMethod, Default
 from . import _stages
 from ._faults import error_for
 from ._formulation import AbstractFormulation, Answer, AsGiven
+from ._linear_algebra import configured
 from ._loop import Progress
 from ._stages import Settings
 
@@ -32,6 +33,9 @@ def solve(
     *,
     progress: Progress | None = None,
     use_float64: bool = True,
+    linear_solver: str | None = None,
+    sparsity: Any = None,
+    preconditioner: Any = None,
 ) -> Solution:
     """Solve a structured variational inequality.
 
@@ -52,6 +56,11 @@ def solve(
         progress: called on the host after each step with the step count and the residual.
         use_float64: whether float32 data are solved and differentiated in float64. If not, a
             problem that float32 cannot resolve fails.
+        linear_solver: "dense", "sparse" or "matrix_free", to overrule the choice by size.
+        sparsity: a matrix, dense or sparse, with an entry wherever the Jacobian of a callable `f`
+            can have one. By default that is read off the callable.
+        preconditioner: a linear callable on points of `X`, near the inverse of the Jacobian of `f`,
+            for the matrix-free solves.
 
     >>> import jax.numpy as jnp
     >>> from jaxsvi import sets
@@ -59,7 +68,8 @@ def solve(
     >>> solve(problem).x.round(4).tolist()
     [2.0, 0.0]
     """
-    options = {"progress": progress, "use_float64": use_float64}
+    options = {"progress": progress, "use_float64": use_float64, "sparsity": sparsity}
+    options |= {"linear_solver": linear_solver, "preconditioner": preconditioner}
     return solve_formulation(_given(problem), method, init, atol, rtol, max_steps, throw, **options)
 
 
@@ -70,10 +80,12 @@ def trace(
     init: Any = None,
     *,
     use_float64: bool = True,
+    **linear_algebra: Any,
 ) -> History:
     """Take exactly `steps` steps of `method` from `init`, and return them all.
 
-    They are the steps that `solve` takes, and go on where it would stop.
+    They are the steps that `solve` takes, and go on where it would stop. `linear_solver`,
+    `sparsity` and `preconditioner` are as there.
 
     >>> from jaxsvi import sets
     >>> trace(Problem(f=lambda x: x - 1, X=sets.Orthant(2)), steps=3).point.x.shape
@@ -83,7 +95,7 @@ def trace(
         raise ValueError(f"steps must be a non-negative integer, but is {steps!r}.")
     formulation = _given(problem)
     settings = _settings(formulation, method, init, as_settings(), None, use_float64)
-    return _stages.take_steps(formulation, settings, int(steps))
+    return _stages.take_steps(configured(formulation, **linear_algebra), settings, int(steps))
 
 
 def solve_formulation(
@@ -97,10 +109,14 @@ def solve_formulation(
     *,
     progress: Progress | None = None,
     use_float64: bool = True,
+    linear_solver: str | None = None,
+    sparsity: Any = None,
+    preconditioner: Any = None,
 ) -> Answer:
     """`solve`, for a front door. Outside `jit`, it calls no link after the problem is settled."""
     numbers = as_settings(atol=atol, rtol=rtol, max_steps=max_steps)
     settings = _frozen(_settings(formulation, method, init, numbers, progress, use_float64))
+    formulation = configured(formulation, linear_solver, sparsity, preconditioner)
     frozen = _frozen(formulation)
     stage = _stages.advance(frozen, settings, None, 0)
     # Only the first link reads the start, and nothing after the links reads the method.

@@ -29,6 +29,7 @@ from ..methods._structures import structure_of
 from . import _faults
 from ._formulation import AbstractFormulation, Answer
 from ._implicit import differentiable
+from ._linear_algebra import hidden_if_sparse
 from ._loop import Link, Progress, is_pending, run_link
 
 Result = TypeVar("Result")
@@ -72,6 +73,7 @@ def _compiled(function: Callable[..., Result]) -> Callable[..., Result]:
 
     @functools.wraps(function)
     def run(formulation: AbstractFormulation, settings: Settings, *others: Any) -> Result:
+        formulation, settings = hidden_if_sparse((formulation, settings))
         if settings.widened:
             return in_float64(function, formulation, settings, *others)
         # Accelerators would otherwise round float32 products far above the tolerance.

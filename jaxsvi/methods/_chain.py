@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike
 from .._jax import _trees
 from .._jax._loops import when
 from .._problem._problem import Point, Problem
-from .._problem._results import RESULTS, proves_no_solution
+from .._problem._results import RESULTS, ends_chain
 from .._problem._stopping import judge
 from .._problem._tolerance import Tolerance
 from ._method import AbstractMethod, AbstractWithTolerance, passing_level
@@ -121,4 +121,4 @@ def _take_turn(problem: Problem, links: list[AbstractMethod], index: int, chain:
     failure = link.diagnose(problem, state)
     ended = is_spent(link, problem, state, chain.steps) | (failure != RESULTS.successful)
     ended |= residual == jnp.inf
-    return when(ended & ~solved & ~proves_no_solution(failure), hand_over, chain)
+    return when(ended & ~solved & ~ends_chain(failure), hand_over, chain)

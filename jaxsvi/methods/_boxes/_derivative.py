@@ -1,8 +1,10 @@
 """The linearisation of a problem with affine operators on boxes, solved by one factorisation."""
 
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
@@ -14,8 +16,10 @@ from ..._linalg._refinement import refine
 from ..._problem._problem import Point, Problem
 from ..._problem._scaling import equilibrate
 from .._system import AbstractSystem
+from . import _kkt
 from ._form import BoxForm, Units, pack, unpack
-from ._kkt import Solver, condensed, condensed_regularisation, pivoted, pivoted_regularisation
+from ._kkt import Solver
+from ._sparse_form import SparseBoxForm
 
 _REFINEMENTS = 30
 _ATTEMPTS = 6
@@ -23,6 +27,8 @@ _ROUNDINGS = 8
 # Rounding excuses at most this share of the right-hand side: an inconsistent system's solution is
 # huge too.
 _ROUNDING_CAP = 0.01
+# Without pivoting, a smaller regularisation is lost where constraints are redundant.
+_SPARSE_REGULARISATION = 1e-9
 
 
 class _Attempt(NamedTuple):
@@ -37,6 +43,7 @@ class ActiveSetSystem(AbstractSystem):
     problem: Problem
     point: Point
     rtol: Array
+    _form: ClassVar[type[BoxForm]] = BoxForm
 
     @staticmethod
     def applies(problem: Problem) -> bool:
@@ -50,11 +57,31 @@ class ActiveSetSystem(AbstractSystem):
 
     def _in_chunks(self, solve: Callable[..., Any], rhs: Point) -> tuple[Point, Array]:
         return in_chunks(
-            lambda data, rhs: solve(_Equations(*data), rhs),
-            BoxForm.bytes_for(self.problem),
+            lambda data, rhs: solve(_Equations(self._form, *data), rhs),
+            self._form.bytes_for(self.problem),
             (self.problem, self.point, self.rtol),
             rhs,
         )
+
+
+class SparseActiveSetSystem(ActiveSetSystem):
+    """The same with sparse matrices. Where those cannot be factorised, `otherwise` takes over."""
+
+    otherwise: Callable[[Problem, Point, Array], AbstractSystem] | None = eqx.field(static=True)
+    _form: ClassVar[type[BoxForm]] = SparseBoxForm
+
+    def solve(self, rhs: Point) -> tuple[Point, Array]:
+        return self._unless_refused(super().solve(rhs), lambda other: other.solve(rhs))
+
+    def solve_transposed(self, rhs: Point) -> tuple[Point, Array]:
+        found = super().solve_transposed(rhs)
+        return self._unless_refused(found, lambda other: other.solve_transposed(rhs))
+
+    def _unless_refused(self, found: tuple[Point, Array], solve: Callable[..., Any]) -> Any:
+        if (otherwise := self.otherwise) is None:
+            return found
+        refused = ~found[1] & ~_trees.all_finite(found[0])
+        return when(refused, lambda _: solve(otherwise(self.problem, self.point, self.rtol)), found)
 
 
 class _Equations:
@@ -63,12 +90,12 @@ class _Equations:
     Divided by it, J is the problem's own matrix plus the diagonal `(1 - slope) / slope`.
     """
 
-    def __init__(self, problem: Problem, point: Point, rtol: Array) -> None:
+    def __init__(self, kind: type[BoxForm], problem: Problem, point: Point, rtol: Array) -> None:
         trial = _trees.subtract(point, problem.operator(point))
         ones = per_device(jax.tree.map(jnp.ones_like, trial))
         slope = pack(problem, jax.jvp(problem.project, (trial,), (ones,))[1])
         self.slope, self.units = jnp.clip(slope, 0, 1), Units.of(problem, equilibrate(problem))
-        self.form = BoxForm.of(problem, self.units)
+        self.form = kind.of(problem, self.units)
         self.problem, self.rtol = problem, rtol
 
     def solve(self, rhs: Point) -> tuple[Point, Array]:
@@ -108,9 +135,8 @@ class _Equations:
             excused = jnp.minimum(rounding * _trees.magnitude(w), _ROUNDING_CAP * size)
             return _Attempt(w, left - diagonal * (w - anchor), error <= self.rtol * size + excused)
 
-        def with_pivoting(quick: _Attempt) -> _Attempt:
-            regularisation = 2 * pivoted_regularisation(rhs.dtype)
-            solver = pivoted(form, jnp.where(active, jnp.inf, diagonal + regularisation))
+        def carefully(quick: _Attempt) -> _Attempt:
+            solver = sure(form, jnp.where(active, jnp.inf, diagonal + regularisation))
 
             def regularised_part(_: Array, rows: Array) -> Array:
                 return form.by_block(0, regularisation * solver(rows))
@@ -128,7 +154,16 @@ class _Equations:
 
             return while_loop(unfinished, again, (quick, rhs, 0))[0]
 
-        regularised = jnp.where(active, jnp.inf, diagonal + condensed_regularisation(form))
-        quick = attempt(condensed(form, regularised), rhs, True)
-        w, value, converged = when(~quick.converged, with_pivoting, quick)
+        first: Any
+        sure: Any
+        regularisation = 2 * _kkt.pivoted_regularisation(rhs.dtype)
+        if isinstance(form, SparseBoxForm):
+            cheaply = self.problem._linear_algebra.solver is None
+            first = sure = functools.partial(_kkt.sparse, cheaply=cheaply)
+            least = _kkt.sparse_regularisation(rhs.dtype)
+            regularisation = max(regularisation, _SPARSE_REGULARISATION)
+        else:
+            first, sure, least = _kkt.condensed, _kkt.pivoted, _kkt.condensed_regularisation(form)
+        quick = attempt(first(form, jnp.where(active, jnp.inf, diagonal + least)), rhs, True)
+        w, value, converged = when(~quick.converged, carefully, quick)
         return w * units.point, value * units.value, converged

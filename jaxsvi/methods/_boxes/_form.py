@@ -1,7 +1,7 @@
 """A problem on boxes, or its linearisation, as dense arrays in equilibrated units."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from ..._jax import _trees
 from ..._jax._trees import Layout
+from ..._problem._linear_algebra import is_callable
 from ..._problem._points import has_callable
 from ..._problem._problem import Operator, Point, Problem
 from ..._problem._scaling import Scaling
@@ -63,6 +64,7 @@ class BoxForm(eqx.Module):
     symmetric: bool = eqx.field(static=True)
     # Whether `x` is known to have no bounds.
     free: bool = eqx.field(static=True)
+    is_sparse: ClassVar[bool] = False
 
     @staticmethod
     def lacks(problem: Problem) -> str | None:
@@ -70,9 +72,9 @@ class BoxForm(eqx.Module):
         if not is_boxed(problem):
             return "sets that are boxes"
         given = sum(leaf.size for leaf in jax.tree.leaves(problem) if eqx.is_inexact_array(leaf))
-        if _entries(problem) > max(_LARGEST_FILL * given, _LARGEST_DENSIFIED):
+        if not fits_densely(problem, dense_entries(problem), _LARGEST_FILL * given):
             return "a problem that is small enough for dense matrices"
-        return None if _entries(problem) else "a problem with variables"
+        return None if dense_entries(problem) else "a problem with variables"
 
     @staticmethod
     def is_stored(problem: Problem) -> bool:
@@ -85,29 +87,32 @@ class BoxForm(eqx.Module):
         if not matrices or not all(isinstance(part, DenseMap | SparseMap) for part in matrices):
             return False
         given = sum(part.matrix.size for part in maps if isinstance(part, DenseMap))
-        return 0 < _entries(problem) <= max(2 * given, _LARGEST_DENSIFIED)
+        entries = dense_entries(problem)
+        return entries > 0 and fits_densely(problem, entries, 2 * given)
 
     @staticmethod
     def bytes_for(problem: Problem) -> int:
-        return _entries(problem) * problem.dtype.itemsize
+        return dense_entries(problem) * problem.dtype.itemsize
 
     @classmethod
-    def of(cls, problem: Problem, units: Units, at: Point | None = None) -> "BoxForm":
+    def of(cls, problem: Problem, units: Units, at: Point | None = None) -> Self:
         """The problem in `units`, with any callable replaced by its linearisation `at` a point."""
-        x, y, _ = problem.zeros() if at is None else at
-        nothing = _trees.flatten(problem.zeros().lam)
-        matrix, x_offset = _linearise(problem.f, x)
-        rows = jacobian_matrix(problem.A, x)
-        if _has_slacks(problem):
+        origin = problem.zeros()
+        at, nothing = origin if at is None else at, _trees.flatten(origin.lam)
+        matrix, rows = cls._jacobians(problem, at)
+        if has_slacks(problem):
             assert isinstance(problem.g, Diagonal) and isinstance(problem.B, ScalarMap)
-            weights, y_offset = _trees.flatten(problem.g._diagonal()), problem.g.offset
-            slack, domains = nothing + problem.B.value, [problem.X]
+            weights, slack = _trees.flatten(problem.g._diagonal()), nothing + problem.B.value
+            domains = [problem.X]
         else:
-            y_matrix, y_offset = _linearise(problem.g, y)
-            matrix = block_diag(matrix, y_matrix)
-            rows = jnp.concatenate([rows, jacobian_matrix(problem.B, y)], axis=1)
             weights, slack, domains = nothing, nothing + 1, [problem.X, problem.Y]
-        offset = pack(problem, Point(x_offset, y_offset, _trees.scale(-1, problem.b)))
+        x_value, y_value = map(_value_or_offset, (problem.f, problem.g), at[:2])
+        offset = pack(problem, Point(x_value, y_value, _trees.scale(-1, problem.b)))
+        if has_callable(problem):
+            parts = zip((problem.f, problem.g), at[:2], origin[:2], strict=True)
+            centre = _trees.flatten([x if is_callable(f) else zero for f, x, zero in parts])
+            linear = matrix @ centre[: matrix.shape[0]]
+            offset -= jnp.pad(linear, (0, offset.size - linear.size))
         lower, upper = bounds(problem)
         flags = is_symmetric(problem), is_whole_space(*domains)
         return cls(matrix, weights, rows, slack, offset, lower, upper, *flags)._in(units)
@@ -116,7 +121,7 @@ class BoxForm(eqx.Module):
         count, order = self.rows.shape
         return w[:order], w[order : order + count], w[order + count :]
 
-    def transposed(self) -> "BoxForm":
+    def transposed(self) -> Self:
         """The form whose linear part is the transpose of this one's, but for the sign of `lam`."""
         return self if self.symmetric else eqx.tree_at(lambda f: f.matrix, self, self.matrix.T)
 
@@ -156,19 +161,37 @@ class BoxForm(eqx.Module):
         held = ((y == lower) & (value > 0)) | ((y == upper) & (value < 0)) | (self.slack == 0)
         return jnp.concatenate([x, y, jnp.where(held, lam, own / self.slack)])
 
-    def _in(self, units: Units) -> "BoxForm":
+    @staticmethod
+    def _jacobians(problem: Problem, at: Point) -> tuple[Any, Any]:
+        """`matrix` and `rows`, in the user's units."""
+        matrix, rows = jacobian_matrix(problem.f, at.x), jacobian_matrix(problem.A, at.x)
+        if has_slacks(problem):
+            return matrix, rows
+        g, B = jacobian_matrix(problem.g, at.y), jacobian_matrix(problem.B, at.y)
+        return block_diag(matrix, g), jnp.concatenate([rows, B], axis=1)
+
+    @staticmethod
+    def _scaled(matrix: Any, left: Array, right: Array) -> Any:
+        return matrix * left[:, None] * right[None, :]
+
+    def _in(self, units: Units) -> Self:
         x, y, _ = self.split(units.point)
         x_value, y_value, row_value = self.split(1 / units.value)
         return dataclasses.replace(
             self,
-            matrix=self.matrix * x_value[:, None] * x[None, :],
+            matrix=self._scaled(self.matrix, x_value, x),
             weights=self.weights * y_value * y,
-            rows=self.rows * row_value[:, None] * x[None, :],
+            rows=self._scaled(self.rows, row_value, x),
             slack=self.slack * row_value * y,
             offset=self.offset / units.value,
             lower=self.lower / units.point,
             upper=self.upper / units.point,
         )
+
+
+def fits_densely(problem: Problem, entries: int, allowed: int) -> bool:
+    solver = problem._linear_algebra.solver
+    return entries <= max(allowed, _LARGEST_DENSIFIED) if solver is None else solver == "dense"
 
 
 def is_boxed(problem: Problem) -> bool:
@@ -190,34 +213,30 @@ def bounds(problem: Problem) -> tuple[Array, Array]:
 
 def pack(problem: Problem, point: Point) -> Array:
     """A point of `problem` as one of its `BoxForm`, still in the user's units."""
-    held = None if _has_slacks(problem) else _trees.zeros_like(point.lam)
+    held = None if has_slacks(problem) else _trees.zeros_like(point.lam)
     return _trees.flatten((point.x, point.y, held, point.lam))
 
 
 def unpack(problem: Problem, w: Array) -> Point:
     """The inverse of `pack`."""
     origin = problem.zeros()
-    held = None if _has_slacks(problem) else origin.lam
+    held = None if has_slacks(problem) else origin.lam
     x, y, _, lam = Layout.of((origin.x, origin.y, held, origin.lam)).unflatten(w)
     return Point(x, y, lam)
 
 
-def _entries(problem: Problem) -> int:
+def dense_entries(problem: Problem) -> int:
     x, y, lam = map(_trees.size, problem.zeros())
-    order = x if _has_slacks(problem) else x + y
+    order = x if has_slacks(problem) else x + y
     return order * (order + lam)
 
 
-def _has_slacks(problem: Problem) -> bool:
+def has_slacks(problem: Problem) -> bool:
     return isinstance(problem.g, Diagonal) and isinstance(problem.B, ScalarMap)
 
 
-def _linearise(operator: Operator, x: PyTree) -> tuple[Array, PyTree]:
-    """The matrix and the offset of the operator's tangent at `x`."""
-    matrix = jacobian_matrix(operator, x)
-    if isinstance(operator, Affine | Diagonal):
-        return matrix, operator.offset
-    return matrix, _trees.flatten(operator(x)) - matrix @ _trees.flatten(x)
+def _value_or_offset(operator: Operator, x: PyTree) -> PyTree:
+    return operator.offset if isinstance(operator, Affine | Diagonal) else operator(x)
 
 
 def _power_of_two(value: Array) -> Array:

@@ -14,6 +14,7 @@ from ..._linalg._lapack import cholesky, cholesky_solver, solve_triangular
 from ..._linalg._lu import LU
 from ..._linalg._tiny import is_tiny, product
 from ._form import BoxForm
+from ._sparse_form import SparseBoxForm
 
 Solver = Callable[[Array], Array]
 
@@ -117,5 +118,22 @@ def pivoted(form: BoxForm, diagonal: Array, balance: ArrayLike = 1.0) -> Solver:
         if others is not None:
             lam = (others * (row_rhs - form.rows @ x)).at[kept].set(lam)
         return x, lam
+
+    return reduced.solver(solve)
+
+
+def sparse_regularisation(dtype: DTypeLike) -> float:
+    """The same for `sparse`, which works in float64 and adds more where a pivot needs it."""
+    return 1e-18 if dtype == jnp.float64 else pivoted_regularisation(dtype)
+
+
+def sparse(form: SparseBoxForm, diagonal: Array, cheaply: bool) -> Solver:
+    """Keep the rows beside `x` in a sparse factorisation. It gives NaN unless `can_factorise`."""
+    reduced = _Reduced.of(form, diagonal)
+    matrix = form.kkt(reduced.x_diagonal, 1 / reduced.row_weights)
+
+    def solve(x_rhs: Array, row_rhs: Array) -> tuple[Array, Array]:
+        both = matrix.solve(jnp.concatenate([x_rhs, row_rhs]), form.symmetric, cheaply)
+        return both[: len(x_rhs)], -both[len(x_rhs) :]
 
     return reduced.solver(solve)

@@ -1,5 +1,7 @@
 """The linearisation that Newton steps and derivatives share, in an equilibrated metric."""
 
+from collections.abc import Callable
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -7,6 +9,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from ..._jax import _trees
 from ..._jax._loops import per_device
+from ..._linalg._bicgstab import bicgstab
 from ..._problem._problem import Point, Problem
 from ...operators._affine import jacobian_matrix
 from ._metric import prox
@@ -29,7 +32,10 @@ class Space:
         self.layout = _trees.Layout.of(jax.eval_shape(Problem.zeros, problem))
         size = self.layout.size
         data = sum(leaf.size for leaf in jax.tree.leaves(problem) if eqx.is_inexact_array(leaf))
-        self.dense = size <= _ALWAYS_DENSE or size**2 <= _LARGEST_FILL * data
+        small, solver = size <= _ALWAYS_DENSE, problem._linear_algebra.solver
+        self.dense = (
+            small or size**2 <= _LARGEST_FILL * data if solver is None else solver == "dense"
+        )
 
     def pack(self, point: Point) -> Vector:
         return _trees.flatten(point) if self.dense else point
@@ -76,6 +82,30 @@ class Jacobian:
         """K `vector`, with Q' transposed if `adjoint`."""
         tangent = self.tangent(vector)
         return _trees.add(self.operator(tangent, adjoint), _trees.subtract(vector, tangent))
+
+    def iterate(
+        self,
+        apply: Callable[[Vector], Vector],
+        rhs: Vector,
+        target: Array,
+        cycles: ArrayLike,
+        adjoint: bool = False,
+    ) -> tuple[Vector, Array]:
+        """`bicgstab` for a matrix like K, with the user's preconditioner on the face of the set."""
+        inverse = self.problem._linear_algebra.preconditioner
+        if inverse is None:
+            return bicgstab(apply, rhs, target, cycles)
+
+        def precondition(vector: Vector) -> Vector:
+            tangent = self.tangent(vector)
+            moved, scale = self.space.unpack(tangent), self.space.unpack(self.scale).x
+            x = per_device(_trees.divide(moved.x, scale))
+            x = _trees.divide(jax.vjp(inverse, x)[1](x)[0] if adjoint else inverse(x), scale)
+            moved = self.tangent(self.space.pack(moved._replace(x=x)))
+            return _trees.add(moved, _trees.subtract(vector, tangent))
+
+        solution, error = bicgstab(lambda vector: apply(precondition(vector)), rhs, target, cycles)
+        return precondition(solution), error
 
     def matrix(self, shift: ArrayLike, adjoint: bool = False) -> Array:
         """K + `shift` in a dense space, with Q' transposed if `adjoint`."""

@@ -1,14 +1,13 @@
 """The linearisation by its products alone."""
 
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from ..._jax import _trees
-from ..._linalg._bicgstab import bicgstab
 from ..._problem._problem import Point, Problem
 from ._jacobian import Vector
 from ._refined import Linearisation, RefinedSystem
 
-_MOST_CYCLES = 2500
+MOST_CYCLES = 2500
 
 
 class MatrixFreeSystem(RefinedSystem):
@@ -31,9 +30,14 @@ class MatrixFreeSystem(RefinedSystem):
         return _trees.add(vector, self.jacobian.tangent(excess))
 
     def _approximate(self, rhs: Vector, transposed: bool, target: Array) -> Vector:
+        return self._iterate(rhs, transposed, target, MOST_CYCLES)[0]
+
+    def _iterate(
+        self, rhs: Vector, transposed: bool, target: Array, cycles: ArrayLike
+    ) -> tuple[Vector, Array]:
         regularisation = self._regularisation()
 
         def regularised(vector: Vector) -> Vector:
             return _trees.add_scaled(self._product(vector, transposed), regularisation, vector)
 
-        return bicgstab(regularised, rhs, target, _MOST_CYCLES)[0]
+        return self.jacobian.iterate(regularised, rhs, target, cycles, adjoint=not transposed)

@@ -36,6 +36,8 @@ _RELATIVE_ERROR = 0.9
 _ADAPTIVE_STEPS = 200
 # Such an operator is taken this many roundings inside the sets.
 _MARGIN_ROUNDINGS = 16
+# The steps of `QuickNewton`: in all, and in a row without recentring.
+_QUICK_STEPS, _QUICK_PATIENCE = 20, 2
 
 
 class State(NamedTuple):
@@ -52,6 +54,8 @@ class State(NamedTuple):
     attempts: Array
     rescale: Array
     factorise: Array
+    # Whether the last linear system was solved.
+    accurate: Array
     evidence: Evidence
     # `None` unless an operator is a callable: any other is known to be monotone.
     restarts: Restarts | None
@@ -77,6 +81,7 @@ class ProximalNewton(AbstractWithTolerance):
     regularisation: float = 0.1
     patience: int = 5
     _aim: ClassVar[float | None] = 1e-3
+    _most_cycles: ClassVar[int] = 1000
 
     def start(self, problem: Problem) -> Point:
         return interior_point(problem)
@@ -106,6 +111,7 @@ class ProximalNewton(AbstractWithTolerance):
             attempts=jnp.int32(0),
             rescale=jnp.asarray(True),
             factorise=jnp.asarray(False),
+            accurate=jnp.asarray(True),
             evidence=Evidence.at_start(point, value),
             restarts=Restarts(pair, residual, jnp.int32(0)) if has_callable(problem) else None,
         )
@@ -117,7 +123,7 @@ class ProximalNewton(AbstractWithTolerance):
             state.rescale, lambda _: _rescaled(problem, state, self.regularisation), proximal_term
         )
         subproblem = Subproblem(problem, centre, weights, shift, state.margin)
-        step = subproblem.newton_step(state.pair, state.factorise)
+        step = subproblem.newton_step(state.pair, state.factorise, self._most_cycles)
         gain = subproblem.dual_norm(step.trial.residual) / subproblem.dual_norm(state.best_residual)
         improved = gain < _RECENTRE_BELOW
         centre, next_shift, attempts = _next_subproblem(
@@ -142,6 +148,7 @@ class ProximalNewton(AbstractWithTolerance):
             attempts=attempts,
             rescale=_is_rescaling_due(steps, troubled=(margin > 0) | (next_shift > shift)),
             factorise=step.factorised,
+            accurate=step.accurate,
             evidence=evidence,
             restarts=state.restarts,
         )
@@ -169,6 +176,18 @@ def _restarted(problem: Problem, scaling: Scaling, state: State) -> State:
         evidence=state.evidence.restarted(Space(problem).unpack(pair.w)),
         restarts=restarts,
     )
+
+
+class QuickNewton(ProximalNewton):
+    """A first link for a large, sparse problem. It gives up unless that is well conditioned."""
+
+    _most_cycles: ClassVar[int] = 60
+
+    def step_limit(self, problem: Problem) -> int:
+        return _QUICK_STEPS
+
+    def _gives_up(self, problem: Problem, state: State) -> Array:
+        return ~state.accurate | (state.evidence.idle >= _QUICK_PATIENCE)
 
 
 def _rescaled(problem: Problem, state: State, most: float) -> tuple[Vector, Vector, Array]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from ..._jax import _trees
-from ..._jax._loops import while_loop
+from ..._linalg._refinement import refine
 from ..._problem._points import map_sets
 from ..._problem._problem import Point, Problem
 from ...sets import AbstractSet, Simplex
@@ -26,8 +26,6 @@ _MOST_REGULARISATION = 1e-6
 _MOST_REFINEMENTS = 30
 # Refinement aims this far below the tolerance, and passes this far above it.
 _TOLERANCE_MARGIN = 10
-# A refinement is kept, and another is tried, if it leaves at most these fractions of the residual.
-_KEEP_BELOW, _CONTINUE_BELOW = 0.99, 0.8
 _ROUNDINGS = 100
 
 # The test of regularity takes this much of a Newton step: all of it could cross a kink.
@@ -37,14 +35,6 @@ _NEWTON_RTOL = 0.01
 _NEGLIGIBLE_DRIFT = 1e-3
 # At a singular solution, the adjoint changes by about half of `_NEWTON_FRACTION` or more.
 _LARGEST_CHANGE = 0.03
-
-
-class _Refinement(NamedTuple):
-    solution: Vector
-    residual: Vector
-    error: Array
-    improving: Array
-    count: Array
 
 
 class Linearisation(NamedTuple):
@@ -150,20 +140,14 @@ class RefinedSystem(AbstractSystem):
         size = _trees.norm(rhs)
         eps, target = jnp.finfo(size.dtype).eps, self.rtol * size / _TOLERANCE_MARGIN
 
-        def unfinished(state: _Refinement) -> Array:
-            return (state.error > target) & state.improving & (state.count < _MOST_REFINEMENTS)
-
-        def refine(state: _Refinement) -> _Refinement:
-            correction = self._approximate(state.residual, transposed, target)
-            solution = _trees.add(state.solution, correction)
-            residual = _trees.subtract(rhs, self._product(solution, transposed))
-            error = _trees.norm(residual)
-            better = error < _KEEP_BELOW * state.error
-            kept = _trees.where(better, (solution, residual, error), state[:3])
-            return _Refinement(*kept, error < _CONTINUE_BELOW * state.error, state.count + 1)
-
-        start = _Refinement(_trees.zeros_like(rhs), rhs, size, jnp.asarray(True), jnp.int32(0))
-        end = while_loop(unfinished, refine, start)
+        end = refine(
+            lambda residual: self._approximate(residual, transposed, target),
+            lambda solution: _trees.subtract(self._product(solution, transposed), rhs),
+            _trees.zeros_like(rhs),
+            target,
+            _MOST_REFINEMENTS,
+            _trees.norm,
+        )
         # The allowance for rounding is capped: the solution of an inconsistent system is huge too.
         rounding = jnp.minimum(_ROUNDINGS * eps * _trees.norm(end.solution), eps ** (1 / 3) * size)
         return end.solution, end.error <= _TOLERANCE_MARGIN * self.rtol * size + rounding

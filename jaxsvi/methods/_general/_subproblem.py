@@ -8,7 +8,6 @@ from jaxtyping import Array
 
 from ..._jax import _trees
 from ..._jax._loops import when, while_loop
-from ..._linalg._bicgstab import bicgstab
 from ..._linalg._lu import solve_once
 from ..._problem._points import has_callable
 from ..._problem._problem import Point, Problem
@@ -27,7 +26,6 @@ _LARGEST_GROWTH = 10
 _SMALLEST_ITERATIVE = 96
 # A factorisation costs about one Krylov cycle for this many unknowns.
 _UNKNOWNS_PER_CYCLE = 25
-_MOST_CYCLES = 1000
 # The bounds of the forcing term: the relative error that a Krylov solve may leave.
 _FORCING = 1e-3, 0.1
 
@@ -91,14 +89,14 @@ class Subproblem:
     def dual_norm(self, residual: Vector) -> Array:
         return _trees.norm(_trees.multiply(residual, self.scale))
 
-    def newton_step(self, pair: Pair, factorise: Array) -> Step:
+    def newton_step(self, pair: Pair, factorise: Array, most_cycles: int) -> Step:
         z = _trees.add_scaled(
             pair.w, 1 / (1 + self.shift), _trees.multiply(self.weights, pair.normal)
         )
         jacobian = Jacobian(self.problem, self.point(pair.w), z, self.weights, 1 / (1 + self.shift))
         residual = _trees.add(jacobian.value, pair.normal)
         rhs = self._scaled_residual(pair.w, residual)
-        direction, accurate, factorised = self._solve(jacobian, rhs, factorise)
+        direction, accurate, factorised = self._solve(jacobian, rhs, factorise, most_cycles)
         start = Trial(pair, residual, _trees.norm(rhs), jnp.ones_like(self.shift))
         radius = _LARGEST_GROWTH * (self.norm(z) + start.error)
         longest = jnp.fmin(1, radius / _trees.norm(direction))
@@ -150,7 +148,7 @@ class Subproblem:
         )
 
     def _solve(
-        self, jacobian: Jacobian, rhs: Vector, factorise: Array
+        self, jacobian: Jacobian, rhs: Vector, factorise: Array, most_cycles: int
     ) -> tuple[Vector, Array, Array]:
         """Solve with K + shift. Once iterating has proved too slow, a dense K is factorised."""
         size = self.space.layout.size
@@ -163,11 +161,11 @@ class Subproblem:
             return solve_once(jacobian.matrix(self.shift).T, rhs[None])[0]
 
         if not self.space.dense:
-            direction, error = bicgstab(shifted, rhs, target, _MOST_CYCLES)
+            direction, error = jacobian.iterate(shifted, rhs, target, most_cycles)
             return direction, error <= target, factorise
         if size < _SMALLEST_ITERATIVE:
             return directly(rhs), jnp.asarray(True), factorise
         cycles = jnp.where(factorise, 0, size // _UNKNOWNS_PER_CYCLE)
-        direction, error = bicgstab(shifted, rhs, target, cycles)
+        direction, error = jacobian.iterate(shifted, rhs, target, cycles)
         factorise |= ~(error <= target)
         return when(factorise, directly, direction), jnp.asarray(True), factorise
