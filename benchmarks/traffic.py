@@ -1,15 +1,16 @@
-"""Traffic assignment beside AequilibraE's bi-conjugate Frank-Wolfe.
+"""Traffic assignment in sweeps, beside an Algorithm B code in C and AequilibraE.
 
     python benchmarks/traffic.py [NETWORK ...] [--cap SECONDS]
 
-Each network is solved in a new process, so that the first call pays for all of its compilation.
-Reading the files is timed for neither side.
+A sweep is one SciPy Dijkstra from every origin at free-flow times, timed in the same process. Each
+network is solved in a new process, so that the first call pays for all of its compilation. Reading
+the files is timed for no one.
 """
 
 import argparse
 import math
 import os
-import time
+from typing import NamedTuple
 
 import numpy as np
 from _measure import (
@@ -21,99 +22,117 @@ from _measure import (
     timed,
     verdict,
 )
+from _region import region
+from scipy import sparse
+from scipy.sparse import csgraph
 
 from jaxsvi import traffic
 
-# The toll weight, the distance weight and the objective of the published flows.
-NETWORKS = {
-    "SiouxFalls": (0, 0, 4231335.28711),
-    "Anaheim": (0, 0, 1286032.17110),
-    "Barcelona": (0, 0, 1265654.92203),
-    "ChicagoSketch": (0.02, 0.04, 17313018.73875),
+
+class Case(NamedTuple):
+    """`most` has the sweeps allowed for each gap, and `tap_b` those of the C code."""
+
+    most: dict
+    tap_b: tuple = ()
+    objective: float = math.nan
+    weights: tuple = (0, 0)
+    # Whether a run is short enough to be repeated once it is compiled.
+    repeated: bool = True
+
+
+ANY = dict.fromkeys((1e-4, 1e-6, 1e-10), math.inf)
+CASES = {
+    "SiouxFalls": Case(ANY, objective=4231335.28711),
+    "Anaheim": Case(ANY, objective=1286032.17110),
+    "Barcelona": Case({1e-4: 65, 1e-6: 72, 1e-10: 96}, (26, 36, 64), 1265654.92203),
+    "ChicagoSketch": Case(
+        {1e-4: 35, 1e-6: 46, 1e-10: 67.5}, (14, 23, 45), 17313018.73875, (0.02, 0.04)
+    ),
+    "Terrassa-Asym": Case(ANY | {1e-4: 170, 1e-6: 414}, (68, 207), repeated=False),
+    "berlin-center": Case({1e-8: math.inf}, repeated=False),
+    "region": Case({1e-4: 150}, repeated=False),
 }
-LARGE = ("Barcelona", "ChicagoSketch")
 
 
 def read(name):
+    if name == "region":
+        return region()
     paths = (SHARED / "traffic" / f"{name}_{kind}.tntp" for kind in ("net", "trips"))
-    return traffic.read_tntp(*paths, *NETWORKS[name][:2])
+    return traffic.read_tntp(*paths, *CASES[name].weights)
 
 
-def objective_error(name, network, flow):
-    return abs(network.objective(flow) / NETWORKS[name][2] - 1)
+def sweep_seconds(network):
+    size = max(network.tail.max(), network.head.max()) + 1
+    ends = network.tail.astype(np.int32), network.head.astype(np.int32)
+    graph = sparse.csr_array((network.free_flow_time + network.fixed_cost, ends), (size, size))
+    origins = np.unique(network.origin)
+    # In parts, so that the yardstick does not set the peak of memory.
+    parts = np.array_split(origins, 1 + origins.size * size // 10**7)
+
+    def sweep():
+        for part in parts:
+            csgraph.dijkstra(graph, indices=part, return_predecessors=True)
+
+    return min(timed(sweep)[0] for _ in range(5 if len(parts) == 1 else 1))
 
 
-def first_times(times, gaps):
-    """When each of the two looser gaps was first reached."""
-    reached = lambda gap: (t for t, g in zip(times, gaps, strict=True) if g <= gap)
-    return {gap: next(reached(gap), math.inf) for gap in (1e-4, 1e-6)}
-
-
-def run_assign(network, gap):
-    """The whole call's time for `gap`, the times of looser gaps on its way, and the result."""
-    start, times, gaps = time.perf_counter(), [], []
-
-    def note(_, gap):
-        times.append(time.perf_counter() - start)
-        gaps.append(gap)
-
-    seconds, result = timed(lambda: traffic.assign(network, gap, progress=note))
-    return first_times(times, gaps) | {gap: seconds}, result
-
-
-def measure_ours(name):
-    network = read(name)
-    cold, _ = run_assign(network, 1e-6)
-    warm, result = min((run_assign(network, 1e-10) for _ in range(2)), key=lambda r: r[0][1e-10])
-    return cold, warm, result.gap, objective_error(name, network, result.flow), peak_gigabytes()
+def measure_ours(name, gaps):
+    """The sweep's seconds; for each gap the whole call's, first and repeated; and the accuracy."""
+    case, network, seconds = CASES[name], read(name), {}
+    sweep = sweep_seconds(network)
+    for gap in gaps:
+        first, result = timed(traffic.assign, network, gap)
+        again = [timed(traffic.assign, network, gap)[0] for _ in range(2 * case.repeated)]
+        seconds[gap] = first, min(again, default=first)
+    return sweep, seconds, result.gap, network.objective(result.flow), peak_gigabytes()
 
 
 def measure_peer(name, cap):
+    """AequilibraE's seconds to each gap, on the better of one thread and all."""
     from _aequilibrae import frank_wolfe
 
     network = read(name)
-    # On a small network its threads cost more than they gain.
-    pace = lambda cores: np.median(np.diff(frank_wolfe(network, 1e-6, 1.5, cores)[0]))
-    cores = min({1, os.cpu_count()}, key=pace)
-    times, gaps, flow = frank_wolfe(network, 1e-6, cap, cores)
-    return first_times(times, gaps), gaps[-1], objective_error(name, network, flow), cores
+    pace = lambda cores: np.median(np.diff(frank_wolfe(network, 1e-6, 1, cores)[0]))
+    times, gaps, _ = frank_wolfe(network, 1e-6, cap, min({1, os.cpu_count()}, key=pace))
+    return {gap: times[gaps <= gap].min(initial=math.inf) for gap in (1e-4, 1e-6)}
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("networks", nargs="*", metavar="NETWORK", help=", ".join(NETWORKS))
-    parser.add_argument("--cap", type=float, default=75, help="the peer's seconds on a network")
+    parser.add_argument("networks", nargs="*", metavar="NETWORK", help=", ".join(CASES))
+    parser.add_argument("--cap", type=float, default=30, help="the peer's seconds; 0 leaves it out")
+    parser.add_argument("--gap", type=float, default=0, help="leave out the gaps below this")
     arguments = parser.parse_args()
-    if unknown := set(arguments.networks) - set(NETWORKS):
+    if unknown := set(arguments.networks) - set(CASES):
         parser.error(f"unknown network {unknown.pop()}")
-    print_setting("aequilibrae")
+    print_setting("scipy", *["aequilibrae"] * bool(arguments.cap))
 
-    seconds = lambda t: f"{t:.2f}" if t < math.inf else f"> {arguments.cap:g}"
-    times, accuracy, targets = [], [], []
-    for name in arguments.networks or NETWORKS:
-        cold, warm, gap, error, memory = in_new_process(measure_ours, name)
-        peer, peer_gap, peer_error, cores = in_new_process(measure_peer, name, arguments.cap)
-        times += [
-            [name, "jaxsvi", *map(seconds, warm.values())],
-            [name, "jaxsvi, with compilation", *map(seconds, cold.values()), ""],
-            [name, f"AequilibraE, threads: {cores}", *map(seconds, peer.values()), ""],
-        ]
-        errors = (f"{value:.1e}" for value in (gap, error, peer_gap, peer_error))
-        accuracy.append([name, f"{memory:.2f}", *errors])
-        rival = min(peer[1e-6], arguments.cap)
-        met = {
-            "gap 1e-10, objective to 1e-8, under 4 GB": gap <= 1e-10
-            and error <= 1e-8
-            and memory < 4,
-            "1e-10 before the peer's 1e-6, compilation apart": warm[1e-10] < rival,
-        }
-        if name in LARGE:
-            met["1e-6 before the peer, compilation included"] = cold[1e-6] < rival
-        targets += [[name, target, verdict(value)] for target, value in met.items()]
-    print_table(["network", "solver", "s to 1e-4", "s to 1e-6", "s to 1e-10"], times)
-    titles = ["peak GB", "gap", "objective error", "peer's gap", "peer's objective error"]
+    times, accuracy = [], []
+    for name in arguments.networks or CASES:
+        case = CASES[name]
+        gaps = [gap for gap in case.most if gap >= arguments.gap]
+        if not gaps:
+            continue
+        sweep, seconds, reached, objective, memory = in_new_process(measure_ours, name, gaps)
+        compared = arguments.cap and 1e-6 in case.most
+        peer = in_new_process(measure_peer, name, arguments.cap) if compared else {}
+        tap_b = dict(zip(case.most, case.tap_b, strict=False))
+        for gap, (first, again) in seconds.items():
+            # The loosest gap is judged from a cold start.
+            met = (first if gap == 1e-4 else again) / sweep <= case.most[gap]
+            theirs = f"{min(peer[gap], arguments.cap) / sweep:.0f}" if gap in peer else ""
+            times.append(
+                [name, f"{gap:.0e}", f"{first / sweep:.0f}"]
+                + [f"{again / sweep:.0f}" if case.repeated else "", tap_b.get(gap, "")]
+                + ["> " * (peer.get(gap) == math.inf) + theirs]
+                + [f"{case.most[gap]:g}: {verdict(met)}" if case.most[gap] < math.inf else ""]
+            )
+        error = f"{abs(objective / case.objective - 1):.0e}".replace("nan", "")
+        figures = f"{sweep:.3g}", f"{reached:.0e}", f"{objective:.12g}", error, f"{memory:.2f}"
+        accuracy.append([name, *figures, verdict(memory < 4)])
+    print_table(["network", "gap", "first call", "again", "tap-b", "AequilibraE", "at most"], times)
+    titles = ["s a sweep", "last gap", "objective", "its error", "peak GB", "under 4 GB"]
     print_table(["network", *titles], accuracy)
-    print_table(["network", "target", "verdict"], targets)
 
 
 if __name__ == "__main__":

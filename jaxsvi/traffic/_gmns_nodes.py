@@ -7,6 +7,7 @@ import numpy as np
 
 from ._files import Columns, Notes, error_at, to_number
 from ._network import MAX_NODE_NUMBER
+from ._table import plain
 
 Id = float | str
 # Each zone's centroids, and its other nodes.
@@ -23,9 +24,7 @@ def numbered(ids: list[Id], what: str, nodes: Columns, notes: Notes) -> list[int
     if all(isinstance(id_, float) and id_.is_integer() and id_ >= 0 for id_ in ids):
         return [int(id_) for id_ in ids]
     cause = f"not every {what}_id is a whole number"
-    notes.remark(
-        nodes.path, f"{cause}, so the {what}s are numbered 1, 2, ... in this file's order."
-    )
+    notes.warn(nodes.path, f"{cause}, so the {what}s are numbered 1, 2, ... in this file's order.")
     return list(range(1, len(ids) + 1))
 
 
@@ -66,7 +65,7 @@ class Zones(NamedTuple):
 
 def find_zones(nodes: Columns, numbers: dict[Id, int], pairs: Columns, notes: Notes) -> Zones:
     """A zone is at its centroid, or else at its one node. One with several gets a new centroid."""
-    is_centroid = nodes.decoded("node_type", lambda cell: "centroid" in cell.casefold(), bool)
+    is_centroid = nodes.decoded("node_type", lambda cell: "centroid" in plain(cell), bool)
     is_centroid |= nodes.decoded("is_centroid", lambda c: c.casefold() in {"1", "true"}, bool)
     zone_ids = nodes.decoded("zone_id", _as_id, object)
     by_node = all(zone == "" for zone in zone_ids)

@@ -3,6 +3,7 @@
 import itertools
 import math
 import re
+import unicodedata
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from typing import Any, NamedTuple
@@ -58,6 +59,7 @@ class Source(NamedTuple):
 
 def plain(title: str) -> str:
     """A title without case, spaces, punctuation or (units)."""
+    title = unicodedata.normalize("NFKC", title)
     return re.sub(r"[\W_]", "", re.split(r"[(\[]", title)[0]).casefold()
 
 

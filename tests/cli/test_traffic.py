@@ -94,3 +94,26 @@ def test_classes_and_notes(tmp_path, capsys):
     assert "VDF_cap2" in report and "no toll weight" in report and "Total cost: 2000\n" in report
     assert run(*paths, "--pce", "bus=2") == 2
     assert "the trips have car, truck" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("links", "trips", "options", "flows"),
+    [
+        ("factor_net.tntp", "factor_trips.tntp", [], [0, 100]),
+        ("factor_net.tntp", "factor_trips.tntp", ["--toll-weight", 0], [100, 0]),
+        ("centroid_links.csv", "centroid_trips.csv", ["--no-through-zones"], [1, 0, 100, 100]),
+        ("twoway_links.csv", "trips.csv", [], [0, 0, 1000]),
+        ("direction_links.csv", "trips.csv", [], [1000, 0]),
+        ("vdf_links.csv", "trips.csv", [], [1000]),
+        ("named_links.csv", "trips.csv", [], [1000, 0]),
+        ("links.csv", "square_trips.csv", [], [1000, 300]),
+        ("links.csv", "class_trips.csv", [], [1000, 0]),
+    ],
+)
+def test_files_that_once_went_wrong(shared_data, tmp_path, links, trips, options, flows):
+    folder = shared_data.parent / "cases" / "traffic"
+    assert run(folder / links, folder / trips, *options, "-o", tmp_path / "flows.csv") == 0
+    table = np.genfromtxt(tmp_path / "flows.csv", delimiter=",", names=True, ndmin=1)
+    np.testing.assert_allclose(table["flow"], flows, atol=1e-6)
+    assert links != "vdf_links.csv" or table["cost"] == 20
+    assert trips != "class_trips.csv" or table["flow_truck"].tolist() == [100, 0]

@@ -176,7 +176,8 @@ def test_gmns_with_omx_uses_and_ids_that_are_text(tmp_path):
     write_gmns(tmp_path, **files, use_definition="use,pce\ntruck,3\nwalk,0", use_group=groups)
     (tmp_path / "demand.csv").unlink()
     write_omx(tmp_path / "demand.omx", car=[[0, 0], [5, 0]], truck=[[0, 0], [2, 0]])
-    network = traffic.read_gmns(tmp_path)
+    with pytest.warns(UserWarning, match="numbered 1, 2"):
+        network = traffic.read_gmns(tmp_path)
     assert network.tail.tolist() == [1, 3, 1, 2, 1, 4]
     assert_allclose(traffic.assign(network).flow, [0, 0, 11, 0, 0, 11])
 
