@@ -5,6 +5,7 @@ import numpy as np
 from ._batches import Batch
 from ._pool import Pool
 from ._shortest import Trees
+from ._ties import TIE
 
 # Costs that differ by this part are equal.
 ROUNDING = 1e-14
@@ -47,3 +48,17 @@ def renew(
     pool = pool if kept.all() else pool.take(np.flatnonzero(kept))
     pool = pool.extend(beaten, trees.routes(batch.take(beaten)))
     return pool, np.append(candidate[kept], np.ones(beaten.size, bool)), excess_cost
+
+
+def thin(pool: Pool, trees: Trees, spare_count: int) -> Pool:
+    """The routes that are used or tie, each idle pair's cheapest, and the best of the others."""
+    cost = pool.links @ trees.weighted.cost
+    least = pool.least(cost)[pool.pair]
+    idle = np.bincount(pool.pair, pool.flow)[pool.pair] == 0
+    tied = cost <= least + TIE * np.abs(least)
+    # An unused route that undercuts all used ones is no tie, but a sign of a loose gap.
+    dearest_used = -pool.least(np.where(pool.flow > 0, -cost, np.inf))[pool.pair]
+    kept = (pool.flow > 0) | tied & (idle | (dearest_used <= least + TIE * np.abs(least)))
+    spare = np.flatnonzero(~kept)
+    kept[spare[np.argsort((cost - least)[spare])[:spare_count]]] = True
+    return pool if kept.all() else pool.take(np.flatnonzero(kept))

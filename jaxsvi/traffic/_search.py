@@ -11,7 +11,7 @@ from .._solve._solve import as_settings
 from ._batches import make_batches, zone_batches
 from ._choices import find_choices
 from ._classes import Fleet
-from ._columns import ROUNDING, renew
+from ._columns import ROUNDING, renew, thin
 from ._cost import Links
 from ._model import Loading, pad_links, split_trips
 from ._network import Network
@@ -33,6 +33,8 @@ _FORCING = 0.03
 _GOAL = 0.3
 # Unused routes that are kept for `equilibrium`, beside the candidates.
 _SPARE_ROUTES = 2000
+# At a loose gap a region has millions of unused candidates. The answer keeps this many.
+_MAX_UNUSED = 100_000
 # What is left of a link flow below this part of it is rounding.
 _CANCELLED = 1e-12
 # Above this gap, a rise is only the sign of routes that are still missing.
@@ -119,6 +121,7 @@ class Search:
         for index, batch in enumerate(self._batches):
             trees = graphs[batch.vehicle].search(batch.zones)
             zone_cost[batch.vehicle, batch.zones] = trees.zone_costs()
+            self._pools[index] = thin(self._pools[index], trees, _MAX_UNUSED // len(self._batches))
             if ties:
                 self._pools[index] = add_ties(self._pools[index], batch, trees)
         idle = np.setdiff1d(zones, np.concatenate([batch.zones for batch in self._batches]))

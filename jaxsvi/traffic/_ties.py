@@ -12,7 +12,7 @@ from ._pool import Pool, link_rows, ranges, scramble
 from ._shortest import Trees
 
 # A spare route does no harm, so this is far above the error of any accurate assignment.
-_TIE = 1e-6
+TIE = 1e-6
 
 
 def add_ties(pool: Pool, batch: Batch, trees: Trees) -> Pool:
@@ -30,7 +30,7 @@ def add_ties(pool: Pool, batch: Batch, trees: Trees) -> Pool:
     is_junction[junction] = True
 
     shortest = trees.pair_costs(batch)
-    tied = pool.links @ cost <= (shortest + _TIE * np.abs(shortest))[pool.pair]
+    tied = pool.links @ cost <= (shortest + TIE * np.abs(shortest))[pool.pair]
     fresh = pool.take(np.flatnonzero(tied | (pool.flow > 0)))
     seen = np.empty(0, np.int64)
     while fresh.pair.size:
@@ -61,7 +61,7 @@ def _merging_links(trees: Trees) -> tuple[np.ndarray, np.ndarray]:
     graph, cost, found = trees.weighted.graph, trees.weighted.cost, [np.empty((2, 0), np.int64)]
     for row, distance in enumerate(trees.distance):
         arrival, least = distance[graph.tail] + cost, distance[graph.head]
-        tight = np.flatnonzero((arrival <= least + _TIE * np.abs(least)) & (arrival < np.inf))
+        tight = np.flatnonzero((arrival <= least + TIE * np.abs(least)) & (arrival < np.inf))
         heads = graph.head[tight]
         merging = tight[np.bincount(heads)[heads] > 1]
         found.append(np.stack([np.full(merging.size, row), merging]))
