@@ -92,7 +92,7 @@ def measure_peer(name, cap):
     from _aequilibrae import frank_wolfe
 
     network = read(name)
-    pace = lambda cores: np.median(np.diff(frank_wolfe(network, 1e-6, 1, cores)[0]))
+    pace = lambda cores: np.median(np.diff(frank_wolfe(network, 1e-6, 1.5, cores)[0]))
     times, gaps, _ = frank_wolfe(network, 1e-6, cap, min({1, os.cpu_count()}, key=pace))
     return {gap: times[gaps <= gap].min(initial=math.inf) for gap in (1e-4, 1e-6)}
 
@@ -124,7 +124,7 @@ def main():
             times.append(
                 [name, f"{gap:.0e}", f"{first / sweep:.0f}"]
                 + [f"{again / sweep:.0f}" if case.repeated else "", tap_b.get(gap, "")]
-                + ["> " * (peer.get(gap) == math.inf) + theirs]
+                + [f"> {theirs}" if peer.get(gap) == math.inf else theirs]
                 + [f"{case.most[gap]:g}: {verdict(met)}" if case.most[gap] < math.inf else ""]
             )
         error = f"{abs(objective / case.objective - 1):.0e}".replace("nan", "")
