@@ -23,10 +23,11 @@ def rounded(*arrays):
 def exact_minimiser(P, q, G, h):
     """For a definite `P`, by non-negative least squares on the dual (Lawson and Hanson)."""
     P, q, G, h = (np.asarray(part, float) for part in (P, q, G, h))
+    G, h = G[G.any(axis=1)], h[G.any(axis=1)]
     root = np.linalg.cholesky((P + P.T) / 2)
     E, centre = np.linalg.solve(root, G.T), np.linalg.solve(root, q)
     stacked = np.vstack([-E, -(h + centre @ E)])
-    stacked /= np.maximum(np.linalg.norm(stacked, axis=0), 1e-300)
+    stacked /= np.linalg.norm(stacked, axis=0)
     active = scipy.optimize.nnls(stacked, np.eye(len(q) + 1)[-1], maxiter=10_000)[0] > 0
     move = np.linalg.lstsq(E.T[active], (h + centre @ E)[active], rcond=None)[0]
     return np.linalg.solve(root.T, move - centre)
