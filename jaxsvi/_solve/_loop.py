@@ -26,7 +26,7 @@ Progress = Callable[[int, float], None]
 # A method that has passed the test goes on towards its aim until this many steps gain nothing.
 _PATIENCE = 2
 # The same, when it has met the tolerance of float32 data but not yet that of float64.
-_PATIENCE_WHEN_WIDENED = 10
+_PATIENCE_WHEN_WIDENED = 50
 # With a penalty a slow method goes on too, which leaves room to make its zeros exact.
 _PENALISED_AIM, _PENALISED_PATIENCE = 1e-2, 300
 # An estimate can be held up by rounding that the test allows, so the test also runs this often.

@@ -48,7 +48,9 @@ def test_the_public_robot_problems(shared_data):
         P, q, x = np.float64(data["P"]), np.float64(data["q"]), np.float64(found.x)
         bounds = np.clip(np.stack([data["lb"], data["ub"]], axis=1), x[:, None] - 1, x[:, None] + 1)
         lowest = scipy.optimize.linprog(P @ x + q, *map(data.get, "GhAb"), bounds).fun
-        np.testing.assert_allclose((P @ x + q) @ x, lowest, 0, 1e-5 * abs(found.objective))
+        np.testing.assert_allclose((P @ x + q) @ x, lowest, 1e-6, 1e-9)
+        violations = data["G"] @ x - data["h"], np.abs(data["A"] @ x - data["b"])
+        assert np.concatenate(violations).max() <= 1e-6 * np.abs(x).max()
 
 
 def pendulum(horizon=40):

@@ -202,3 +202,45 @@ def test_a_planted_matrix_is_found(model, distortion, dtype):
     problems = [plant_matrix(seed, distortion, model is not semidefinite) for seed in SEEDS]
     planted, x = solve_all(model, problems, dtype)
     np.testing.assert_allclose(x * planted.units, planted.x * planted.units, 0, 1e-5)
+
+
+@pytest.mark.parametrize("method", [None, svi.methods.ProximalNewton()], ids=["boxes", "general"])
+def test_a_gradient_does_not_depend_on_the_units_even_beside_a_large_multiplier(method):
+    rng = np.random.default_rng(0)
+    root, row = rng.normal(size=(N, N)), rng.normal(size=N)
+    M, x = root @ root.T + np.eye(N), rng.uniform(0.5, 1, (16, N))
+    q = 1e6 * row - x @ M
+
+    def first(q, x, units):
+        matrix, offset, box = jnp.outer(units, units) * M, units * q, sets.Orthant(N)
+        F = operators.Affine(matrix, offset) if method is None else lambda x: matrix @ x + offset
+        return units[0] * svi.solve_vi(F, box, A=row * units, b=row @ x, method=method).x[0]
+
+    gradients = jax.jit(jax.vmap(jax.grad(first)))(q, x, 10 ** rng.uniform(-6, 6, x.shape))
+    kkt = np.block([[M, row[:, None]], [row, 0]])
+    np.testing.assert_allclose(gradients, np.tile(-np.linalg.inv(kkt)[0, :N], (16, 1)), atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "domain", [lambda size: sets.Ball(np.zeros(N), size), functools.partial(sets.Simplex, N)]
+)
+def test_the_units_on_a_ball_or_a_simplex_change_neither_answer_nor_gradient(domain):
+    rng = np.random.default_rng(0)
+    targets, weights = rng.normal(size=(16, N)), rng.normal(size=N)
+
+    def solved(target, size, strength):
+        def F(x):
+            move = x / size - domain(1.0).project(target)
+            return strength * (x / size - target + move**3)
+
+        return weights @ svi.solve_vi(F, domain(size)).x / size
+
+    def projected(target):
+        return weights @ domain(1.0).project(target)
+
+    expected = jax.vmap(jax.value_and_grad(projected))(targets)
+    run = jax.jit(jax.vmap(jax.value_and_grad(solved), (0, None, None)))
+    for size, strength in [(1e-6, 1e6), (1e6, 1e-6), (1e6, 1e6), (1e-6, 1e-6)]:
+        value, gradient = run(targets, size, strength)
+        np.testing.assert_allclose(value, expected[0], atol=1e-8)
+        np.testing.assert_allclose(gradient, expected[1], atol=1e-3)

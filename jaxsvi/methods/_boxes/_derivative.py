@@ -14,6 +14,7 @@ from ..._jax._batches import in_chunks
 from ..._jax._loops import fori_loop, per_device, when, while_loop
 from ..._linalg._refinement import refine
 from ..._problem._problem import Point, Problem
+from ..._problem._residual import value_at_solution
 from ..._problem._scaling import equilibrate
 from .._system import AbstractSystem
 from . import _kkt
@@ -91,7 +92,7 @@ class _Equations:
     """
 
     def __init__(self, kind: type[BoxForm], problem: Problem, point: Point, rtol: Array) -> None:
-        trial = _trees.subtract(point, problem.operator(point))
+        trial = _trees.subtract(point, value_at_solution(problem, point))
         ones = per_device(jax.tree.map(jnp.ones_like, trial))
         slope = pack(problem, jax.jvp(problem.project, (trial,), (ones,))[1])
         self.slope, self.units = jnp.clip(slope, 0, 1), Units.of(problem, equilibrate(problem))

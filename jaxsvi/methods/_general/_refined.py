@@ -12,6 +12,7 @@ from ..._jax import _trees
 from ..._linalg._refinement import refine
 from ..._problem._points import map_sets
 from ..._problem._problem import Point, Problem
+from ..._problem._residual import value_at_solution
 from ...sets import AbstractSet, Simplex
 from ...sets._product import all_factors
 from .._system import AbstractSystem
@@ -47,7 +48,7 @@ class Linearisation(NamedTuple):
 
     @classmethod
     def at(cls, problem: Problem, point: Point) -> "Linearisation":
-        unprojected = _trees.subtract(point, problem.operator(point))
+        unprojected = _trees.subtract(point, value_at_solution(problem, point))
         nearest = problem._prox(unprojected)
         # A fractional power has an infinite slope on the boundary, which D could not cancel.
         inside = retreat(problem, point, jnp.finfo(problem.dtype).eps ** 2)
