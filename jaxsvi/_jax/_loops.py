@@ -96,7 +96,7 @@ def after(earlier: PyTree, value: Carry) -> Carry:
     """`value`, but not before `earlier` is computed.
 
     A user's projection may call LAPACK, and two batched calls that run at once can deadlock (see
-    `_linalg/_lapack.py`). Only a dependence through data orders them.
+    `_linalg/_dense.py`). Only a dependence through data orders them.
     """
     firsts = [leaf.ravel()[0] for leaf in jax.tree.leaves(earlier) if leaf.size]
     marks = [0 * jnp.where(jnp.isfinite(first), first, 0) for first in lax.stop_gradient(firsts)]

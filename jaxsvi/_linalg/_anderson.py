@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ._lapack import cholesky, cholesky_solver
+from ._dense import cholesky, cholesky_solver
 
 
 class Anderson(NamedTuple):

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._jax._loops import fori_loop
-from ._lapack import lu, solve_triangular
+from ._dense import lu, solve_triangular
 
 
 def solve_once(columns: Array, sides: Array) -> Array:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from .._linalg._lapack import spectral
+from .._linalg._dense import spectral
 from ..sets._semidefinite import solve_lyapunov
 from ..sets._set import Shape, as_shape
 from ._penalty import AbstractPenalty, as_weight

@@ -17,7 +17,7 @@ from .._jax import _trees
 from .._jax._arrays import as_float_tree
 from .._jax._traced import Traced
 from .._jax._trees import Layout, flatten
-from .._linalg._lapack import spectral
+from .._linalg._dense import spectral
 from .._problem._problem import Point
 from ..operators._maps import as_matrix, bind_map
 from ..penalties._penalty import AbstractPenalty

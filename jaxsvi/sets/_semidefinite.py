@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._jax._loops import when
-from .._linalg._lapack import cholesky, spectral
+from .._linalg._dense import cholesky, spectral
 from ._gram import gram
 from ._set import AbstractSet, as_dimension
 

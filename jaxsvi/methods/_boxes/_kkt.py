@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, DTypeLike
 
-from ..._linalg._lapack import cholesky, cholesky_solver, solve_triangular
+from ..._linalg._dense import cholesky, cholesky_solver, solve_triangular
 from ..._linalg._lu import LU
 from ..._linalg._tiny import is_tiny, product
 from ._form import BoxForm

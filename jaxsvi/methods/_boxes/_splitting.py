@@ -14,7 +14,7 @@ from jaxtyping import Array
 from ..._jax import _trees
 from ..._jax._arrays import cast
 from ..._jax._loops import fori_loop
-from ..._linalg._lapack import cholesky, solve_triangular
+from ..._linalg._dense import cholesky, solve_triangular
 from ..._linalg._lu import solve_once
 from ..._linalg._tiny import batch_last, is_tiny, product
 from ._form import BoxForm

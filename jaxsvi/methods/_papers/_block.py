@@ -29,10 +29,12 @@ class Block(NamedTuple):
 
     def solve(self, x: PyTree, multiplier: PyTree, guess: PyTree) -> tuple[PyTree, PyTree]:
         """x̃ for f(x̃) - Aᵀ multiplier + (R + AᵀHA)(x̃ - x), and the normal to X that it leaves."""
-        pull = self.A.transpose(multiplier)
-        subproblem = Subproblem(self.f, self.K, x, _trees.scale(-1, pull), self.X, self.barrier)
-        answer = subproblem.solve(guess, _trees.norm(pull), self.inverse)
-        return answer, _trees.scale(-1, subproblem.force(answer))
+        dual_term = self.A.transpose(multiplier)
+        subproblem = Subproblem(
+            self.f, self.K, x, _trees.scale(-1, dual_term), self.X, self.barrier
+        )
+        answer = subproblem.solve(guess, _trees.norm(dual_term), self.inverse)
+        return answer, _trees.scale(-1, subproblem.value(answer))
 
     def keep_inside(self, x: PyTree) -> PyTree:
         """LQP iterates approach the boundary geometrically, and would soon round onto it."""

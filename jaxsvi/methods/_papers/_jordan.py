@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._jax._loops import when
-from ..._linalg._lapack import spectral
+from ..._linalg._dense import spectral
 from ...sets._gram import gram
 from ...sets._semidefinite import decompose, diagonal, positive_part, symmetrise
 

@@ -16,7 +16,7 @@ from jaxtyping import Array
 from ..._jax import _trees
 from ..._jax._loops import per_device, when, while_loop
 from ..._linalg._bicgstab import bicgstab
-from ..._linalg._lapack import spectral
+from ..._linalg._dense import spectral
 
 Function = Callable[[Array], Array]
 
@@ -57,11 +57,14 @@ class _Search(NamedTuple):
 
 
 def solve_normal_map(
-    force: Function, resolvent: Callable[[Array], tuple[Array, Function]], guess: Array, size: Array
+    operator: Function,
+    resolvent: Callable[[Array], tuple[Array, Function]],
+    guess: Array,
+    size: Array,
 ) -> Array:
     """The x that solves the equation to rounding error, or the best one found.
 
-    `force` is F, scaled to a slope of about one, and `size` that of the terms that cancel in it.
+    `operator` is F, scaled to a slope of about one, and `size` that of the terms that cancel in it.
     `resolvent` returns J(z) and its derivative. The answer is NaN if F is not finite at `guess`.
     """
     eps = jnp.finfo(guess.dtype).eps
@@ -71,14 +74,14 @@ def solve_normal_map(
         step = search.step
         z = step.z + step.length * step.direction
         x, resolvent_slope = resolvent(z)
-        value, force_slope = jax.linearize(force, x)
-        residual, pull = value + (z - x), step.damping * (x - step.centre)
-        merit = norm(residual + pull)
+        value, operator_slope = jax.linearize(operator, x)
+        residual, proximal_term = value + (z - x), step.damping * (x - step.centre)
+        merit = norm(residual + proximal_term)
         descends = merit < (1 - 1e-4 * step.length) * step.ceiling
 
         def next_step(_: _Step) -> _Step:
             # A solved proximal problem earns less damping, and a failed line search more.
-            solved = merit <= norm(pull) / 2
+            solved = merit <= norm(proximal_term) / 2
             change = jnp.where(solved, 0.01, jnp.where(descends, 1, 30))
             damping = jnp.clip(change * step.damping, 10 * eps, 1)
             centre = jnp.where(solved | ~descends, x, step.centre)
@@ -91,7 +94,7 @@ def solve_normal_map(
 
             def jacobian(dz: Array) -> Array:
                 dx = resolvent_slope(dz)
-                return finite_part(force_slope(dx)) + damping * dx + (dz - dx)
+                return finite_part(operator_slope(dx)) + damping * dx + (dz - dx)
 
             direction = -finite_part(_solve_linear(jacobian, damped))
             return _Step(z, direction, jnp.ones_like(merit), ceiling, centre, damping)
@@ -106,7 +109,7 @@ def solve_normal_map(
         return _Search(following, best, trials, finished | (trials >= _MAX_TRIALS))
 
     # The first trial is a forward step, which is exact if F is a multiple of the identity.
-    forward = -force(guess)
+    forward = -operator(guess)
     zero, one, infinity, damping = (
         jnp.asarray(number, guess.dtype) for number in (0, 1, jnp.inf, _FIRST_DAMPING)
     )

@@ -26,9 +26,9 @@ class Penalty(NamedTuple):
 
     def balanced(self, problem: Problem, point: Point, normals: Point) -> "Penalty":
         """Doubled if the coupling lags behind the blocks' own conditions; halved if it leads."""
-        force = problem.operator(point)
-        primal = _trees.norm(force.lam)
-        dual = _trees.norm(_trees.add(force[:2], normals[:2]))
+        value = problem.operator(point)
+        primal = _trees.norm(value.lam)
+        dual = _trees.norm(_trees.add(value[:2], normals[:2]))
         factor = jnp.select(
             [self.changes >= _MAX_CHANGES, primal > _IMBALANCE * dual, dual > _IMBALANCE * primal],
             [self.factor, self.factor * 2, self.factor / 2],

@@ -12,7 +12,7 @@ from ..._jax import _trees
 from ..._jax._loops import after, per_device, when
 from ..._jax._traced import Traced
 from ..._jax._trees import Layout
-from ..._linalg._lapack import spectral
+from ..._linalg._dense import spectral
 from ..._linalg._noise import noise
 from ..._problem._problem import Operator
 from ...operators import Diagonal
@@ -45,7 +45,7 @@ class Subproblem(NamedTuple):
     domain: AbstractSet
     barrier: Barrier | None = None
 
-    def force(self, x: PyTree) -> PyTree:
+    def value(self, x: PyTree) -> PyTree:
         """F(x)."""
         proximal = self.K(_trees.subtract(x, self.centre))
         return _trees.add(_trees.add(self.operator(x), proximal), self.constant)
@@ -60,7 +60,7 @@ class Subproblem(NamedTuple):
         if layout.size == 0:
             return guess
         if inverse is not None:
-            move = inverse @ _trees.flatten(self.force(guess))
+            move = inverse @ _trees.flatten(self.value(guess))
             return _trees.subtract(guess, layout.unflatten(move))
         if (weights := _fitting_weights(self.operator, self.K, self.domain)) is not None:
             return self._closed_form(guess, weights)
@@ -79,7 +79,7 @@ class Subproblem(NamedTuple):
     def _newton(self, guess: PyTree, size: Array) -> PyTree:
         layout, scale = Layout.of(guess), self._typical_slope(guess)
 
-        def force(x: Array) -> Array:
+        def value(x: Array) -> Array:
             return _trees.flatten(self._smooth_part(layout.unflatten(x))) / scale
 
         def resolvent(flat: Array) -> tuple[Array, Callable[[Array], Array]]:
@@ -91,14 +91,14 @@ class Subproblem(NamedTuple):
                 x, slope = self.barrier.cone.root_and_slope(z, anchor)
             return _trees.flatten(x), lambda dz: _trees.flatten(slope(layout.unflatten(dz)))
 
-        answer = solve_normal_map(force, resolvent, _trees.flatten(guess), size / scale)
+        answer = solve_normal_map(value, resolvent, _trees.flatten(guess), size / scale)
         return layout.unflatten(answer)
 
     def _smooth_part(self, x: PyTree) -> PyTree:
         """Everything but the normal cone, or but the barrier's -μR (xᵏ)²/x."""
         if self.barrier is None:
-            return self.force(x)
-        return _trees.add(self.force(x), self.barrier.mu_R(self.centre))
+            return self.value(x)
+        return _trees.add(self.value(x), self.barrier.mu_R(self.centre))
 
     def _anchor(self, slopes: PyTree) -> PyTree:
         """The point whose square is μR (xᵏ)² / `slopes`."""
@@ -134,11 +134,11 @@ def invert(operator: Operator, K: Metric, origin: PyTree, earlier: PyTree) -> Ar
     """The inverse of F', or a pseudo-inverse, computed after the factorisations `earlier`."""
     layout = Layout.of(origin)
 
-    def force(flat: Array) -> Array:
+    def value(flat: Array) -> Array:
         x = layout.unflatten(flat)
         return _trees.flatten(_trees.add(operator(x), K(x)))
 
-    matrix = after(earlier, jax.jacfwd(force)(per_device(_trees.flatten(origin))))
+    matrix = after(earlier, jax.jacfwd(value)(per_device(_trees.flatten(origin))))
     # A unit diagonal, so that a badly scaled matrix does not pass for a singular one.
     diagonal = jnp.diagonal(matrix)
     scales = jax.lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1))
