@@ -12,7 +12,7 @@ import pytest
 PACKAGE = Path(__file__).resolve().parent.parent / "jaxsvi"
 
 # Only the pickles of version 0.1 import these.
-OLD_NAMES = {"_results", "_solution"}
+OLD_NAMES = {"_results", "_solution", "_trees"}
 # From the top down. A part may import its own layer and those below; "" is `jaxsvi` itself.
 LAYERS = [
     {"__main__", "cli"},

@@ -47,6 +47,10 @@ class Assignment(eqx.Module):
     steps: int
     class_flow: Any = None
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of version 0.1 has no classes."""
+        vars(self).update({"class_flow": state["flow"][None]} | state)
+
     @property
     def x(self) -> np.ndarray:
         """The vehicles on each route."""

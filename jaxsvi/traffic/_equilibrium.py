@@ -65,6 +65,13 @@ class Equilibrium(Outcome):
         self.pair_cost, self._x, self._route_count = pair_cost, x, np.int32(x.shape[-1])
         self.class_flow = flow[None] if class_flow is None else class_flow
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "x" in state:
+            # A pickle of version 0.1 has no classes, and no padding.
+            x, class_flow = state.pop("x"), state["flow"][..., None, :]
+            state |= {"_x": x, "_route_count": np.int32(x.shape[-1]), "class_flow": class_flow}
+        vars(self).update(state)
+
     @property
     def x(self) -> Array:
         """The vehicles on each route. They are seldom unique, so differentiate the others."""

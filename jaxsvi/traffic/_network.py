@@ -155,7 +155,13 @@ class Network(eqx.Module):
         rows, columns = np.searchsorted(self.zones, [self.origin, self.destination])
         self._cells = rows * self.zones.size + columns
         layout = self.tail, self.head, self.origin, self.destination, [self.first_thru_node]
-        self._key = zlib.crc32(np.concatenate([*layout, self.centroids, self.closed]).tobytes())
+        barred = self.centroids, -1 - np.flatnonzero(self.closed)
+        self._key = zlib.crc32(np.concatenate([*layout, *barred]).tobytes())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of version 0.1 lacks the later fields."""
+        later = {"centroids": np.zeros(0, np.int64), "closed": np.zeros(len(state["tail"]), bool)}
+        vars(self).update(later | {"zone_ids": state["zones"], "classes": ()} | state)
 
     def cost(self, flow: ArrayLike, capacity: ArrayLike | None = None) -> Array:
         """Each link's cost at these link flows, as a JAX function of both arguments."""

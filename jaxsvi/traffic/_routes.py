@@ -75,6 +75,9 @@ class Routes(eqx.Module):
         self._newton_size = np.array(newton_size, np.int32)
         self._network_key, self._class_keys = network_key, fleet.keys
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(_from_version_0_1(state) if "pair" in state else state)
+
     @property
     def pair(self) -> Any:
         """The index of each route's pair in the network's `origin`, `destination` and `demand`."""
@@ -110,3 +113,21 @@ class Routes(eqx.Module):
         links = np.asarray(self._links)[ranges(starts, stops)]
         matrix = link_rows(links, np.append(0, np.cumsum(stops - starts)), link_count)
         return Pool.of(np.repeat(np.arange(first.size), last - first), matrix, flow[rows])
+
+
+def _from_version_0_1(old: dict[str, Any]) -> dict[str, Any]:
+    """The fields of pickled routes that have one class, and no padding."""
+    options, option, group, shared, _ = old["_choices"]
+    return {
+        "_count": np.array(len(old["pair"]), np.int32),
+        "_commodity": old["pair"],
+        "_flow": old["flow"],
+        "_links": old["_links"],
+        "_starts": old["_starts"][:-1],
+        "_stops": old["_starts"][1:],
+        "_choices": Choices(options, np.zeros_like(options.group), option, group, shared),
+        "_newton_size": np.array(0, np.int32),
+        "_pair_count": len(group),
+        "_network_key": old["_network_key"],
+        "_class_keys": (),
+    }

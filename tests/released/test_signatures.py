@@ -6,6 +6,7 @@ import pickle
 from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
 
 import jaxsvi as svi
@@ -54,3 +55,18 @@ def test_the_results_keep_their_codes():
     names += ["unbounded", "nonfinite", "not_monotone"]
     codes = [jax.tree.leaves(getattr(svi.RESULTS, name))[0] for name in names]
     assert codes == list(range(6))
+
+
+def test_what_version_0_1_pickled_can_still_be_used():
+    """Five trips take two parallel links that cost `1 + flow` and `2 + flow`."""
+    stored = pickle.loads(Path(__file__).with_name("stored.pickle").read_bytes())
+    network, assignment = stored["network"], stored["assignment"]
+    for answer in (assignment, stored["equilibrium"]):
+        np.testing.assert_allclose(answer.class_flow, [[3, 2, 3]])
+        np.testing.assert_allclose(answer.x.sum(), 5)
+    tolled = {"toll": np.array([2.0, 0, 0])}
+    again = svi.traffic.assign(network.replace(), init=assignment, **tolled)
+    fixed = svi.traffic.equilibrium(network, assignment.routes, **tolled)
+    np.testing.assert_allclose([again.flow, fixed.flow], [[2, 3, 3]] * 2, atol=1e-6)
+    start = {"init": stored["program"], "method": stored["method"]}
+    assert svi.solve_qp([[2, 0], [0, 2]], [-2, -4], G=[1, 1], h=1, **start).steps == 0
