@@ -36,6 +36,23 @@ def in_float64(function: Callable[..., Result], *args: PyTree) -> Result:
 
     A host callback runs outside the region's context: it must take and return `to_words`.
     """
+    return _as_region(function, args, _widen, _narrow)
+
+
+def undivided(function: Callable[..., Result], *args: PyTree) -> Result:
+    """`function(*args)` as one operation, if x64 is on.
+
+    JAX 0.10 drops a custom derivative rule when it splits the body of a `scan`, so that second
+    derivatives come out wrong. It never splits a region.
+    """
+    if jax.__version_info__ >= (0, 12) or jnp.result_type(float) != jnp.float64:
+        return function(*args)
+    return _as_region(function, args, lambda array: array, lambda array: array)
+
+
+def _as_region(
+    function: Callable[..., Result], args: PyTree, enter: Callable, leave: Callable
+) -> Result:
     leaves, structure = jax.tree.flatten(args)
     is_array = [eqx.is_array(leaf) for leaf in leaves]
     others = [leaf for leaf in leaves if not eqx.is_array(leaf)]
@@ -44,10 +61,10 @@ def in_float64(function: Callable[..., Result], *args: PyTree) -> Result:
     # One nested call, so that the rules below replay one equation and share JAX's caches.
     @jax.jit
     def float64_region(*arrays: Array) -> list[Array]:
-        result = function(*structure.unflatten(_merge(is_array, list(map(_widen, arrays)), others)))
+        result = function(*structure.unflatten(_merge(is_array, list(map(enter, arrays)), others)))
         outputs, rest = eqx.partition(result, eqx.is_array)
         returned[:] = jax.tree.structure(outputs), rest
-        return [_narrow(leaf) for leaf in jax.tree.leaves(outputs)]
+        return [leave(leaf) for leaf in jax.tree.leaves(outputs)]
 
     outputs = _bind(float64_region, [jnp.asarray(leaf) for leaf in leaves if eqx.is_array(leaf)])
     return eqx.combine(returned[0].unflatten(outputs), returned[1])

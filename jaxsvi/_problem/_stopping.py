@@ -86,8 +86,11 @@ def errors(problem: Problem, point: Point, tolerance: Tolerance) -> tuple[Point,
     )
     if not isinstance(problem.f, Symmetric):
         return residual, excess, jnp.zeros((), problem.dtype)
-    w, value, error = map(layout.join, (point, value, residual))
-    return residual, excess, _gap_excess(tolerance, w, value, error, terms, allowance.rounding)
+    # The coupling's terms cancel in Q . w, and are left out so that they add no rounding error.
+    uncoupled = Point(f.value, g.value, _trees.scale(-1, problem.b))
+    gaps = layout.join(jax.tree.map(_share_of_gap, point, uncoupled, value, residual))
+    gap_excess = _gap_excess(tolerance, gaps, layout.join(point), terms, allowance.rounding)
+    return residual, excess, gap_excess
 
 
 def differ_by_rounding(problem: Problem, point: Point, other: Point, tolerance: Tolerance) -> Array:
@@ -193,21 +196,19 @@ def _error_on_set(
     return jax.tree.map(judged, error, for_value, rounding)
 
 
+def _share_of_gap(w: Array, uncoupled: Array, value: Array, residual: Array) -> Array:
+    """The duality gap is Q . w, less Q . bound wherever a bound holds an entry."""
+    return uncoupled * w - jnp.where(residual == value, 0, value * (w - residual))
+
+
 def _gap_excess(
-    tolerance: Tolerance,
-    w: Joined,
-    value: Joined,
-    residual: Joined,
-    terms: Joined,
-    rounding: Joined,
+    tolerance: Tolerance, gaps: Joined, w: Joined, terms: Joined, rounding: Joined
 ) -> Array:
-    """The duality gap is Q . (w - bound) where a bound holds an entry, and else Q . w."""
-    slack = jax.tree.map(lambda w, q, e: jnp.where(e == q, w, e), w, value, residual)
     # With `rtol=0`, a gap that cannot be told from the objective's rounding never passes.
     share = jnp.where(tolerance.rtol > 0, tolerance.rtol, -tolerance.eps)
     shares = _trees.add_scaled(_trees.scale(share, terms), 1 / tolerance.working_share, rounding)
     allowance = tolerance.atol + _trees.dot(shares, _trees.maximum(w))
-    return jnp.where(allowance > 0, jnp.abs(_trees.dot(value, slack)) / allowance, jnp.inf)
+    return jnp.where(allowance > 0, jnp.abs(_trees.total(gaps)) / allowance, jnp.inf)
 
 
 def _terms(operator: Operator, value: PyTree) -> tuple[PyTree, ...]:

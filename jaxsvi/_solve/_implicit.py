@@ -14,6 +14,7 @@ from jaxtyping import Array
 from .._jax import _trees
 from .._jax._errors import raise_if
 from .._jax._loops import per_device
+from .._jax._precision import undivided
 from .._problem._problem import Point, Problem
 from .._problem._residual import natural_residual
 from ..methods._structures import structure_of
@@ -40,7 +41,7 @@ def differentiable(
 def _differentiable_jvp(throw: bool, primals: Any, tangents: Any) -> tuple[Point, Point]:
     problem, point, solved, rtol = primals
     # Through the rule again, so that it can itself be differentiated.
-    point = differentiable(throw, problem, point, solved, rtol)
+    point = undivided(differentiable, throw, problem, point, solved, rtol)
 
     leaves, structure = jax.tree.flatten(problem)
     moves = {

@@ -145,3 +145,16 @@ def test_the_memory_of_a_gradient_does_not_grow_with_the_steps():
         return sum(leaf.size for leaf in jax.tree.leaves(backward))
 
     assert memory(10) == memory(100_000)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_second_derivatives_pass_through_a_scan(dtype):
+    def solved(q):
+        return svi.solve(svi.Problem(lambda x: 2 * x - q, sets.Simplex(2))).x[0]
+
+    def loss(q):
+        return jnp.sum(jax.lax.map(solved, q[None]) ** 2)
+
+    with jax.enable_x64(dtype == np.float64):
+        hessian = jax.jit(jax.hessian(loss))(np.array([0.3, 0.1], dtype))
+    np.testing.assert_allclose(hessian, np.array([[1, -1], [-1, 1]]) / 8, 1e-6)
