@@ -19,6 +19,20 @@ if not os.environ.get("JAXSVI_TEST_AS_USERS"):
     jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="also run those in tests/slow.txt")
+
+
+def pytest_collection_modifyitems(config, items):
+    # This file is long and has few tests. Begun last, it would leave the other workers idle.
+    items.sort(key=lambda item: item.path.name != "test_as_users.py")
+    if not config.getoption("slow"):
+        lines = (config.rootpath / "tests" / "slow.txt").read_text().splitlines()
+        for item in items:
+            if any(line in item.nodeid for line in lines if line and not line.startswith("#")):
+                item.add_marker(pytest.mark.skip(reason="slow: run it with --slow"))
+
+
 @pytest.fixture(scope="session")
 def shared_data():
     """The folder of public data beside the checkout."""

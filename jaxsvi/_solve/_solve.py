@@ -95,6 +95,9 @@ def trace(
         raise ValueError(f"steps must be a non-negative integer, but is {steps!r}.")
     formulation = _given(problem)
     settings = _settings(formulation, method, init, as_settings(), None, use_float64)
+    # Rounded afterwards, the iterates of an LQP method would touch the boundary of their cones.
+    if all(link._aim is None for link in settings.method._links(problem)):
+        settings = settings._replace(widened=False)
     return _stages.take_steps(configured(formulation, **linear_algebra), settings, int(steps))
 
 

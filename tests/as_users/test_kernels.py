@@ -1,0 +1,56 @@
+"""Compile time follows the number of fused kernels, so that must not creep up."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxsvi as svi
+from jaxsvi._solve import _stages
+
+N = 10
+DATA = [
+    np.float32(part)
+    for part in (np.eye(N), np.ones(N), np.eye(N), np.ones(N), np.ones((2, N)), np.ones(2))
+]
+
+
+def quadratic(*data):
+    return svi.solve_qp(*data).x
+
+
+def interior_point(*data):
+    return svi.solve_qp(*data, method=svi.methods.InteriorPoint()).x
+
+
+def nonlinear(P, q, *constraints):
+    return svi.solve_vi(lambda x: P @ x + q + jnp.tanh(x), svi.sets.Orthant(N), *constraints).x
+
+
+def kernels(lowered):
+    # The count is settled before the code is generated, which need not be good here.
+    return lowered.compile({"xla_backend_optimization_level": 0}).as_text().count(" fusion(")
+
+
+@pytest.mark.parametrize(("layer", "most"), [(quadratic, 0), (nonlinear, 0)])
+def test_outside_jit(layer, most, monkeypatch):
+    counts = []
+
+    def counted(piece):
+        def run(*arguments):
+            counts.append(kernels(piece.lower(*arguments).lowered))
+            return piece(*arguments)
+
+        return run
+
+    for name in ("advance", "finish"):
+        monkeypatch.setattr(_stages, name, counted(getattr(_stages, name)))
+    layer(*DATA)
+    assert len(counts) == 2 and sum(counts) <= most
+
+
+@pytest.mark.parametrize(("layer", "most"), [(quadratic, 0), (interior_point, 0), (nonlinear, 0)])
+def test_the_gradient_of_a_batch(layer, most):
+    batch = [np.stack([part] * 32) for part in DATA]
+    gradient = jax.vmap(jax.grad(lambda data: jnp.sum(layer(*data) ** 2)))
+    assert kernels(jax.jit(gradient).lower(batch)) <= most
