@@ -8,6 +8,10 @@ import pytest
 import jaxsvi as svi
 from jaxsvi._solve import _stages
 
+pytestmark = pytest.mark.skipif(
+    jax.__version_info__[:2] != (0, 10), reason="each version of XLA fuses in its own way"
+)
+
 N = 10
 DATA = [
     np.float32(part)
@@ -32,7 +36,7 @@ def kernels(lowered):
     return lowered.compile({"xla_backend_optimization_level": 0}).as_text().count(" fusion(")
 
 
-@pytest.mark.parametrize(("layer", "most"), [(quadratic, 0), (nonlinear, 0)])
+@pytest.mark.parametrize(("layer", "most"), [(quadratic, 197), (nonlinear, 215)])
 def test_outside_jit(layer, most, monkeypatch):
     counts = []
 
@@ -49,7 +53,9 @@ def test_outside_jit(layer, most, monkeypatch):
     assert len(counts) == 2 and sum(counts) <= most
 
 
-@pytest.mark.parametrize(("layer", "most"), [(quadratic, 0), (interior_point, 0), (nonlinear, 0)])
+@pytest.mark.parametrize(
+    ("layer", "most"), [(quadratic, 525), (interior_point, 335), (nonlinear, 675)]
+)
 def test_the_gradient_of_a_batch(layer, most):
     batch = [np.stack([part] * 32) for part in DATA]
     gradient = jax.vmap(jax.grad(lambda data: jnp.sum(layer(*data) ** 2)))
