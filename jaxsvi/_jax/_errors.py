@@ -19,9 +19,8 @@ Tree = TypeVar("Tree")
 def raise_if(value: Tree, failed: Array, messages: list[str], cause: ArrayLike = 0) -> Tree:
     """`value`, or an error with `messages[cause]` when it is used, under `jit` too."""
     # Only a flag goes through Equinox's check, which would gather a sharded value on one device.
-    raised = eqx.branched_error_if(
-        jnp.asarray(False), *first_member(failed, jnp.asarray(cause)), messages
-    )
+    any_failed, first_cause = first_member(failed, jnp.asarray(cause))
+    raised = eqx.branched_error_if(jnp.asarray(False), any_failed, first_cause, messages)
     if jax.check_tracer_leaks.value and sys.version_info < (3, 13):
         _drop_copies_of_locals()
 

@@ -143,7 +143,7 @@ class SemidefiniteAlgebra(AbstractAlgebra):
 
 
 def _thin_svd(matrix: Array) -> Sequence[Array]:
-    return jnp.linalg.svd(matrix, full_matrices=False)
+    return tuple(jnp.linalg.svd(matrix, full_matrices=False))
 
 
 def _margin(sizes: Array) -> Array:
