@@ -116,6 +116,7 @@ def main():
             turns = [[w.submit(seconds, name).result() for w in workers] for _ in range(ROUNDS)]
             old, new = map(min, zip(*turns, strict=True))
             rows.append([name, f"{1e3 * old:.3g}", f"{1e3 * new:.3g}", f"{new / old:.2f}"])
+            print(*rows[-1], file=sys.stderr)
         for worker in workers:
             worker.shutdown()
     print_table(["case", f"{options.commit}, ms", "this checkout, ms", "ratio"], rows)
