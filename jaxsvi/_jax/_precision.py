@@ -36,22 +36,23 @@ def in_float64(function: Callable[..., Result], *args: PyTree) -> Result:
 
     A host callback runs outside the region's context: it must take and return `to_words`.
     """
-    return _as_region(function, args, _widen, _narrow)
+    return _as_region(function, args, _widen, _narrow, x64=True)
 
 
 def undivided(function: Callable[..., Result], *args: PyTree) -> Result:
-    """`function(*args)` as one operation, if x64 is on.
+    """`function(*args)` as one operation.
 
     JAX 0.10 drops a custom derivative rule when it splits the body of a `scan`, so that second
     derivatives come out wrong. It never splits a region.
     """
-    if jax.__version_info__ >= (0, 12) or jnp.result_type(float) != jnp.float64:
+    if jax.__version_info__ >= (0, 12):
         return function(*args)
-    return _as_region(function, args, lambda array: array, lambda array: array)
+    x64 = jnp.result_type(float) == jnp.float64
+    return _as_region(function, args, lambda array: array, lambda array: array, x64)
 
 
 def _as_region(
-    function: Callable[..., Result], args: PyTree, enter: Callable, leave: Callable
+    function: Callable[..., Result], args: PyTree, enter: Callable, leave: Callable, x64: bool
 ) -> Result:
     leaves, structure = jax.tree.flatten(args)
     is_array = [eqx.is_array(leaf) for leaf in leaves]
@@ -66,7 +67,8 @@ def _as_region(
         returned[:] = jax.tree.structure(outputs), rest
         return [leave(leaf) for leaf in jax.tree.leaves(outputs)]
 
-    outputs = _bind(float64_region, [jnp.asarray(leaf) for leaf in leaves if eqx.is_array(leaf)])
+    arrays = [jnp.asarray(leaf) for leaf in leaves if eqx.is_array(leaf)]
+    outputs = _bind(float64_region, arrays, x64)
     return eqx.combine(returned[0].unflatten(outputs), returned[1])
 
 
@@ -116,8 +118,8 @@ def _split(flags: Sequence[bool], values: Sequence[Any]) -> tuple[list[Any], lis
 
 
 @contextlib.contextmanager
-def _context() -> Iterator[None]:
-    with jax.enable_x64(True), jax.default_matmul_precision("highest"):
+def _context(x64: bool) -> Iterator[None]:
+    with jax.enable_x64(x64), jax.default_matmul_precision("highest"):
         yield
 
 
@@ -125,29 +127,31 @@ _region = Primitive("float64_region")
 _region.multiple_results = True
 
 
-def _bind(function: Callable[..., Sequence[Array]], operands: Sequence[Any]) -> list[Array]:
+def _bind(
+    function: Callable[..., Sequence[Array]], operands: Sequence[Any], x64: bool
+) -> list[Array]:
     """`function(*operands)` as a region. Traced values that it closes over become operands."""
-    with _context():
+    with _context(x64):
         program = jax.make_jaxpr(function)(*operands)
     is_traced = [isinstance(value, jax.core.Tracer) for value in program.consts]
     if not any(is_traced):
-        return _region.bind(*operands, program=program)
+        return _region.bind(*operands, program=program, x64=x64)
     traced, constants = _split(is_traced, program.consts)
 
     def closed(*values: Array) -> list[Array]:
         closure = _merge(is_traced, values[: len(traced)], constants)
         return jax.core.eval_jaxpr(program.jaxpr, closure, *values[len(traced) :])
 
-    return _bind(closed, [*traced, *operands])
+    return _bind(closed, [*traced, *operands], x64)
 
 
-def _evaluate(*operands: Array, program: Any) -> list[Array]:
-    with _context():
+def _evaluate(*operands: Array, program: Any, x64: bool) -> list[Array]:
+    with _context(x64):
         return jaxpr_as_fun(program)(*operands)
 
 
-def _lower(context: Any, *operands: Any, program: Any) -> Any:
-    if context.dim_var_values:
+def _lower(context: Any, *operands: Any, program: Any, x64: bool) -> Any:
+    if x64 and context.dim_var_values:
         # Exported functions take their symbolic sizes as integers whose width follows x64.
         int64 = ir.RankedTensorType.get([], ir.IntegerType.get_signless(64))
         context = context.replace(
@@ -156,11 +160,13 @@ def _lower(context: Any, *operands: Any, program: Any) -> Any:
                 lowering_cache={}, cached_primitive_lowerings={}
             ),
         )
-    with _context():
+    with _context(x64):
         return mlir.lower_fun(jaxpr_as_fun(program), multiple_results=True)(context, *operands)
 
 
-def _batch(operands: Sequence[Array], axes: Sequence[int | None], *, program: Any) -> Any:
+def _batch(
+    operands: Sequence[Array], axes: Sequence[int | None], *, program: Any, x64: bool
+) -> Any:
     is_batched = [False] * len(program.out_avals)
 
     # The identity, whose rule is told which results depend on the batch.
@@ -179,12 +185,12 @@ def _batch(operands: Sequence[Array], axes: Sequence[int | None], *, program: An
     def batch(*operands: Array) -> list[Array]:
         return _merge(is_batched, *jax.vmap(member, tuple(axes), (0, None))(*operands))
 
-    return _bind(batch, operands), [0 if flag else None for flag in is_batched]
+    return _bind(batch, operands, x64), [0 if flag else None for flag in is_batched]
 
 
-def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, program: Any) -> Any:
+def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, program: Any, x64: bool) -> Any:
     """The tangents get a region of their own, which recomputes the float64 values it needs."""
-    results = _region.bind(*primals, program=program)
+    results = _region.bind(*primals, program=program, x64=x64)
     zeros = [ad.Zero(aval.to_tangent_aval()) for aval in program.out_avals]
     perturbed = [
         not isinstance(tangent, ad.Zero) and eqx.is_inexact_array(primal)
@@ -204,7 +210,7 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, program: Any) -> 
 
         return jax.jvp(responses, tuple(moving), operands[len(primals) :])[1]
 
-    pushed = _bind(push_forward, [*primals, *_split(perturbed, tangents)[0]])
+    pushed = _bind(push_forward, [*primals, *_split(perturbed, tangents)[0]], x64)
     return results, _merge(responds, pushed, _split(responds, zeros)[1])
 
 
@@ -213,7 +219,9 @@ def _has_tangent(value: Any) -> bool:
     return traced and not isinstance(value.tangent, ad.Zero)
 
 
-def _transpose(cotangents: Sequence[Any], *operands: Any, program: Any) -> list[Array | None]:
+def _transpose(
+    cotangents: Sequence[Any], *operands: Any, program: Any, x64: bool
+) -> list[Array | None]:
     is_linear = [ad.is_undefined_primal(operand) for operand in operands]
     is_given = [not isinstance(cotangent, ad.Zero) for cotangent in cotangents]
     if not any(is_given):
@@ -228,7 +236,7 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, program: Any) -> list[
         transposed = jax.linear_transpose(forward, *(operand.aval for operand in linear))
         return transposed(list(values[len(fixed) :]))
 
-    pulled = _bind(pull_back, [*fixed, *_split(is_given, cotangents)[0]])
+    pulled = _bind(pull_back, [*fixed, *_split(is_given, cotangents)[0]], x64)
     return _merge(is_linear, pulled, [None] * len(fixed))
 
 
@@ -238,19 +246,19 @@ def _prune(used: list[bool], *arguments: Any) -> tuple[list[bool], Any]:
     if not any(used) and not equation.effects:
         return [False] * len(equation.invars), None
     program = equation.params["program"]
-    with _context():
+    with _context(equation.params["x64"]):
         jaxpr, needed = partial_eval.dce_jaxpr(program.jaxpr, used)
         pruned = ClosedJaxpr(jaxpr, program.consts)
     return needed, equation.replace(
         invars=_split(needed, equation.invars)[0],
         outvars=_split(used, equation.outvars)[0],
-        params={"program": pruned},
+        params=equation.params | {"program": pruned},
         effects=pruned.effects,
     )
 
 
 _region.def_impl(_evaluate)
-_region.def_effectful_abstract_eval(lambda *_, program: (program.out_avals, program.effects))
+_region.def_effectful_abstract_eval(lambda *_, program, x64: (program.out_avals, program.effects))
 mlir.register_lowering(_region, _lower)
 batching.primitive_batchers[_region] = _batch
 ad.primitive_jvps[_region] = _jvp

@@ -26,6 +26,8 @@ from ._ties import add_ties
 # Newton's method takes over at this error, or once so many rounds have failed to halve it.
 _NEWTON_ERROR = 1e-6
 _PATIENCE = 10
+# A goal is near if that many rounds, taken this often, would reach it.
+_NEAR = 3
 _NEWTON_STEPS = 12
 # Routes are still missing, so a Newton round solves only to this part of the error.
 _FORCING = 0.03
@@ -103,7 +105,9 @@ class Search:
     def advance(self, goal: float) -> None:
         error, last_gap = max(self.gap, self._overflow()), self.gap
         self._errors.append(error)
-        stalled = 2 * min(self._errors) > min(self._errors[:-_PATIENCE], default=np.inf)
+        gain = min(self._errors[:-_PATIENCE], default=np.inf) / min(self._errors)
+        # Even at that rate, a goal that is near costs less than Newton's compilation.
+        stalled = gain < 2 and error > goal * gain**_NEAR
         self._newton |= error <= _NEWTON_ERROR or stalled
         table = RouteTable(self._batches, self._pools)
         flow = self._solve(table, error, goal) if self._newton else self._shift(table)

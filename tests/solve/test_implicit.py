@@ -147,10 +147,13 @@ def test_the_memory_of_a_gradient_does_not_grow_with_the_steps():
     assert memory(10) == memory(100_000)
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
-def test_second_derivatives_pass_through_a_scan(dtype):
+@pytest.mark.parametrize(
+    ("dtype", "use_float64"), [(np.float64, True), (np.float32, True), (np.float32, False)]
+)
+def test_second_derivatives_pass_through_a_scan(dtype, use_float64):
     def solved(q):
-        return svi.solve(svi.Problem(lambda x: 2 * x - q, sets.Simplex(2))).x[0]
+        problem = svi.Problem(lambda x: 2 * x - q, sets.Simplex(2))
+        return svi.solve(problem, use_float64=use_float64).x[0]
 
     def loss(q):
         return jnp.sum(jax.lax.map(solved, q[None]) ** 2)
