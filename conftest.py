@@ -1,3 +1,4 @@
+import gc
 import os
 import pathlib
 
@@ -16,6 +17,8 @@ if not os.environ.get("JAXSVI_TEST_AS_USERS"):
     jax.config.update("jax_num_cpu_devices", 4)
     # Compilation is most of the suite's time.
     jax.config.update("jax_disable_most_optimizations", True)
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    gc.set_threshold(50_000, 20, 100)
     jax.config.update("jax_numpy_rank_promotion", "raise")
 
 

@@ -1,6 +1,6 @@
-"""Non-symmetric problems against the extragradient method, games against NashOpt, and scale.
+"""Games against NashOpt, and a non-symmetric problem with a million variables.
 
-Run `python benchmarks/equilibria.py [extragradient] [games] [scale]`; all three by default.
+Run `python benchmarks/equilibria.py [games] [scale]`; both by default.
 """
 
 import argparse
@@ -20,7 +20,6 @@ from _measure import (
     print_table,
     verdict,
 )
-from jax import lax
 from jax.experimental import sparse
 from scipy.optimize import least_squares, root
 
@@ -31,11 +30,6 @@ jax.config.update("jax_enable_x64", True)
 
 RESIDUAL = 1e-8
 ACCURACY = {"atol": RESIDUAL, "rtol": 0.0}
-CONDITIONS = (10, 10_000, 1_000_000)
-# In units of one over the matrix's norm.
-STEP_SIZES = np.geomspace(0.125, 2, 13)
-# The most extragradient iterations at each size. A capped time is a lower bound.
-MOST_ITERATIONS = {10: 1_000_000, 100: 200_000, 1000: 25_000}
 
 
 def milliseconds(seconds):
@@ -48,98 +42,6 @@ def monotone_matrix(rng, n, condition):
     noise = rng.normal(size=(n, n))
     matrix = basis @ (np.eye(n) + (noise - noise.T) / np.sqrt(2 * n)) @ basis.T
     return matrix / np.linalg.norm(matrix, 2)
-
-
-def affine(matrix, offset):
-    return operators.Affine(matrix, offset)
-
-
-def nonlinear(matrix, offset):
-    """As well conditioned as `matrix`, whose diagonal sets the size of the nonlinear term."""
-    weight = jnp.min(jnp.diagonal(matrix))
-    return lambda x: matrix @ x + offset + weight * jnp.logaddexp(0, 4 * (x - 2)) / 4
-
-
-def complementarity_problem(kind, n, condition, seed):
-    """The data of a problem on the orthant, at whose solution a quarter of the bounds hold."""
-    rng = np.random.default_rng(seed)
-    matrix = jnp.asarray(monotone_matrix(rng, n, condition))
-    bound = rng.permutation(n) < n // 4
-    solution = np.where(bound, 0, rng.exponential(size=n))
-    slack = np.where(bound, rng.exponential(size=n), 0) * np.mean(np.diagonal(matrix))
-    return matrix, slack - kind(matrix, 0.0)(jnp.asarray(solution))
-
-
-def natural_residual(x, value):
-    return jnp.max(jnp.abs(jnp.minimum(x, value)))
-
-
-def extragradient(operator, n, step_sizes, limit):
-    """Run with each step size, until one converges. Return the iterations and the residuals."""
-    many = np.ndim(step_sizes) > 0
-    lift = jax.vmap if many else lambda function: function
-
-    def advance(x, value, size):
-        x = jnp.maximum(x - size * operator(jnp.maximum(x - size * value, 0)), 0)
-        return x, operator(x)
-
-    def unfinished(state):
-        return ~jnp.any(lift(natural_residual)(*state[:2]) <= RESIDUAL) & (state[2] < limit)
-
-    start = jnp.zeros((*np.shape(step_sizes), n))
-    x, value, count = lax.while_loop(
-        unfinished,
-        lambda state: (*lift(advance)(*state[:2], step_sizes), state[2] + 1),
-        (start, lift(operator)(start), 0),
-    )
-    return count, lift(natural_residual)(x, value)
-
-
-def solvers(kind, n):
-    """Ours and theirs, jitted. Each returns its count of steps and one array."""
-
-    def ours(*data):
-        found = svi.solve_vi(kind(*data), sets.Orthant(n), **ACCURACY)
-        return found.steps, found.x
-
-    def theirs(size, limit, *data):
-        return extragradient(kind(*data), n, size, limit)
-
-    return jax.jit(ours), jax.jit(theirs)
-
-
-def against_extragradient(sizes, seed):
-    rows, ratios = [], {condition: [] for condition in CONDITIONS}
-    for n in sizes:
-        for kind in (affine, nonlinear):
-            ours, theirs = solvers(kind, n)
-            for condition in CONDITIONS:
-                data = complementarity_problem(kind, n, condition, seed)
-                limit = MOST_ITERATIONS[n]
-                # Where none converges in the search, the one that got furthest is the best.
-                _, reached = theirs(STEP_SIZES, limit // 16, *data)
-                settings = jnp.asarray(STEP_SIZES[np.nanargmin(reached)]), jnp.asarray(limit)
-                (seconds, (steps, x)), (peer, (count, residual)) = best_in_turns(
-                    functools.partial(ours, *data),
-                    functools.partial(theirs, *settings, *data),
-                    rounds=6 if n < 1000 or condition == CONDITIONS[0] else 2,
-                    budget=0.1 if n < 1000 else 0.3,
-                )
-                assert natural_residual(x, kind(*data)(x)) <= RESIDUAL
-                bound = "" if residual <= RESIDUAL else "> "
-                ratios[condition].append(peer / seconds)
-                rows.append(
-                    [kind.__name__, n, condition, steps, milliseconds(seconds)]
-                    + [
-                        f"{bound}{count}",
-                        bound + milliseconds(peer),
-                        f"{bound}{peer / seconds:.3g}",
-                    ]
-                )
-    header = ["operator", "n", "condition", "steps", "ms", "extragradient steps", "ms", "speed-up"]
-    print_table(header, rows)
-    for condition, values in ratios.items():
-        print(f"Condition {condition}: {statistics.geometric_mean(values):.3g} times faster")
 
 
 class Game:
@@ -316,11 +218,9 @@ def scale():
 
 
 def main():
-    parts = ("scale", "extragradient", "games")
+    parts = ("scale", "games")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="|".join(parts))
-    parser.add_argument("--sizes", nargs="+", type=int, choices=MOST_ITERATIONS)
-    parser.add_argument("--seed", type=int, default=0, help="of the extragradient problems")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(parts):
         parser.error(f"unknown parts {sorted(unknown)}: choose from {parts}")
@@ -329,8 +229,6 @@ def main():
     # First, since a child process starts with its parent's peak memory.
     if "scale" in chosen:
         scale()
-    if "extragradient" in chosen:
-        against_extragradient(options.sizes or MOST_ITERATIONS, options.seed)
     if "games" in chosen:
         against_nashopt()
 

@@ -6,10 +6,8 @@
 Each solver gets the accuracy as its absolute tolerance, a relative one of zero, and its duality
 gap test where it has one. A problem is solved if the primal residual, the dual residual and the
 gap computed here all meet the accuracy, whatever the solver says. A success is false if they do
-not. Two solvers run at a time.
-
-On the dense set JAX compiles without optimising, so times are only a guide. On the sparse set all
-solvers have one cap, and times leave out compilation, set-up and the ordering.
+not. Two solvers run at a time, all with one cap. Times leave out compilation, set-up and the
+ordering.
 """
 
 import argparse
@@ -31,9 +29,8 @@ from _measure import SHARED, best_time, peak_gigabytes, print_setting, print_tab
 import jaxsvi as svi
 
 ACCURACIES = 1e-6, 1e-9
-# The seconds that a peer gets for one problem. The others have a limit on their steps.
-CAPS = {"ProxQP": 8.0, "OSQP": 1.0}
-SPARSE_CAP = 10.0
+# The seconds that each solver gets for one problem.
+CAP = 10.0
 # The shift, in seconds, of the geometric mean of the times.
 SHIFT = 0.1
 
@@ -86,8 +83,7 @@ CLOCK = Clock()
 
 
 def run_jaxsvi(program, accuracy, steps=2000):
-    limit = steps if program.is_sparse else None
-    answer = svi.solve_qp(*program, atol=accuracy, rtol=0, max_steps=limit, throw=False)
+    answer = svi.solve_qp(*program, atol=accuracy, rtol=0, max_steps=steps, throw=False)
     return answer.success, answer.x, answer.ineq_dual, answer.eq_dual, answer.bound_dual
 
 
@@ -125,7 +121,7 @@ def run_osqp(program, accuracy):
     P, G, A = map(scipy.sparse.csc_matrix, (P, G, A))
     rows = scipy.sparse.vstack([G, A, scipy.sparse.eye(len(q))], "csc")
     solver = osqp.OSQP()
-    limits = {"eps_abs": accuracy, "eps_rel": 0, "max_iter": 10**9, "time_limit": CAPS["OSQP"]}
+    limits = {"eps_abs": accuracy, "eps_rel": 0, "max_iter": 10**9}
     lower, upper = np.r_[np.full_like(h, -np.inf), b, lb], np.r_[h, b, ub]
     solver.setup(P, q, rows, lower, upper, polishing=True, verbose=False, **limits)
     CLOCK.restart()
@@ -154,7 +150,7 @@ def run_clarabel(program, accuracy):
     return result.status == clarabel.SolverStatus.Solved, result.x, z, y, z_box @ box
 
 
-def run_qpax(program, accuracy):
+def run_qpax(program, accuracy, steps=100):
     import qpax
 
     P, q, G, h, A, b, lb, ub = program
@@ -162,7 +158,7 @@ def run_qpax(program, accuracy):
     box = np.vstack([identity, -identity])[np.isfinite(sides)]
     rows = np.vstack([G, box]), np.r_[h, sides[np.isfinite(sides)]]
     solve = jax.jit(qpax.solve_qp)
-    x, _, z, y, solved, _ = solve(P, q, A, b, *rows, solver_tol=accuracy, max_iter=100)
+    x, _, z, y, solved, _ = solve(P, q, A, b, *rows, solver_tol=accuracy, max_iter=steps)
     z = np.asarray(z)
     return solved, x, z[: len(h)], y, z[len(h) :] @ box
 
@@ -186,17 +182,15 @@ class Attempt(NamedTuple):
     gigabytes: float
 
 
-def configure(caps, sparse):
-    CAPS.update(caps)
+def configure():
     jax.config.update("jax_enable_x64", True)
-    # Every problem has a shape of its own, so compilation would be most of the run.
-    jax.config.update("jax_disable_most_optimizations", not sparse)
 
 
-def warm_up(path):
+def warm_up(name, path):
     jax.clear_caches()
-    # Two steps reach the second link, if the first refuses the problem.
-    jax.block_until_ready(run_jaxsvi(Program.load(path), ACCURACIES[0], steps=2))
+    program = Program.load(path)
+    # Enough steps to reach the second link.
+    jax.block_until_ready(SOLVERS[name](program, ACCURACIES[-1], 2 if program.is_sparse else 12))
 
 
 def attempt(name, path, accuracy):
@@ -209,20 +203,18 @@ def attempt(name, path, accuracy):
     return Attempt(bool(claimed), float(error), seconds, peak_gigabytes())
 
 
-def attempt_all(name, paths):
+def attempt_all(name, paths, cap):
     """Each problem at each accuracy, in a process that can be stopped; `None` if it was."""
 
     def start_worker():
-        worker = multiprocessing.get_context("spawn").Pool(1, configure, [CAPS, sparse])
+        worker = multiprocessing.get_context("spawn").Pool(1, configure)
         worker.apply(int)
         return worker
 
-    sparse = paths[0].suffix == ".mat"
     worker, attempts = start_worker(), dict.fromkeys(itertools.product(names(paths), ACCURACIES))
-    cap = CAPS[name] if sparse or name == "ProxQP" else None
     for path in paths:
-        if sparse and name == "jaxsvi":
-            worker.apply(warm_up, (path,))
+        if name in ("jaxsvi", "qpax"):
+            worker.apply(warm_up, (name, path))
         for accuracy in ACCURACIES:
             try:
                 outcome = worker.apply_async(attempt, (name, path, accuracy)).get(cap)
@@ -230,7 +222,10 @@ def attempt_all(name, paths):
                 worker.terminate()
                 worker, outcome = start_worker(), None
             attempts[path.stem, accuracy] = outcome
-            print(name, path.stem, accuracy, describe(outcome, accuracy), file=sys.stderr)
+            time_taken = f"{outcome.seconds if outcome else cap:.3f} s"
+            print(
+                name, path.stem, accuracy, describe(outcome, accuracy), time_taken, file=sys.stderr
+            )
             if outcome is None:
                 break
     worker.terminate()
@@ -284,14 +279,14 @@ def report(results, problems, accuracy, sparse):
                 print(f"{target} {name}: {verdict(solved >= counts[name][0] + margin)}")
 
 
-def report_times(results, problems):
+def report_times(results, problems, cap):
     """Each solver's time until it stops, whatever it has found, or else the cap."""
     rows = []
     for accuracy in ACCURACIES:
         means = {}
         for name, attempts in results.items():
             outcomes = (attempts[problem, accuracy] for problem in problems)
-            times = np.array([outcome.seconds if outcome else CAPS[name] for outcome in outcomes])
+            times = np.array([outcome.seconds if outcome else cap for outcome in outcomes])
             means[name] = np.exp(np.mean(np.log(times + SHIFT))) - SHIFT
         rows.append((f"{accuracy:g}", *(f"{mean:.2f}" for mean in means.values())))
         if {"jaxsvi", "PIQP"} <= means.keys():
@@ -326,7 +321,7 @@ def main():
     parser.add_argument("--folder", type=pathlib.Path, default=SHARED / "qp")
     parser.add_argument("--problems", nargs="+", help="file names without suffix; all by default")
     parser.add_argument("--solvers", nargs="+", choices=SOLVERS)
-    parser.add_argument("--cap", type=float, help="seconds for one problem")
+    parser.add_argument("--cap", type=float, default=CAP, help="seconds for one problem")
     parser.add_argument("--gradients", action="store_true", help="time and check those instead")
     options = parser.parse_args()
     paths = sorted([*options.folder.glob("*.npz")] or options.folder.glob("*.mat"))
@@ -337,24 +332,22 @@ def main():
         parser.error(f"{options.folder} holds no .npz or .mat files")
     sparse = paths[0].suffix == ".mat"
     solvers = options.solvers or (SPARSE_SOLVERS if sparse else DENSE_SOLVERS)
-    if options.cap or sparse:
-        CAPS.update(dict.fromkeys(solvers if sparse else CAPS, options.cap or SPARSE_CAP))
     packages = {"ProxQP": "proxsuite", "jaxsvi": "qdldl"}
     print_setting(*(packages.get(name, name.lower()) for name in solvers))
     if options.gradients:
-        configure(CAPS, sparse)
+        configure()
         header = ["problem", "solve, s", "gradient, in solves", "against differences"]
         return print_table(header, map(gradient_row, paths))
-    print("Seconds for one problem:", {name: CAPS[name] for name in solvers if name in CAPS})
+    print("Seconds for one problem:", options.cap)
 
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
     with ThreadPoolExecutor(2) as lanes:
-        found = lanes.map(lambda name: attempt_all(name, paths), solvers)
+        found = lanes.map(lambda name: attempt_all(name, paths, options.cap), solvers)
         results = dict(zip(solvers, found, strict=True))
     for accuracy in ACCURACIES:
         report(results, names(paths), accuracy, sparse)
     if sparse:
-        report_times(results, names(paths))
+        report_times(results, names(paths), options.cap)
 
 
 if __name__ == "__main__":

@@ -134,8 +134,16 @@ def peers():
     print_table(["peer", "problem", "n", "its s", "its error", "our error", "times faster"], rows)
 
 
+def differences(kind, C, count=16, step=1e-6):
+    """Some symmetric directions, and the loss's central differences along them."""
+    noise = np.random.default_rng(1).normal(size=(count, *C.shape))
+    directions, value = (noise + noise.mT) / len(C), lambda C: loss(ours(kind, C, 1e-13).x)
+    slopes = [(value(C + step * d) - value(C - step * d)) / (2 * step) for d in directions]
+    return directions, np.array(slopes)
+
+
 def gradient(n=50):
-    """Value and gradient against cvxpylayers. Errors are relative, against a solve to 1e-11."""
+    """Value and gradient against cvxpylayers. Errors are relative, against central differences."""
     import cvxpy
     from cvxpylayers.jax import CvxpyLayer
 
@@ -147,9 +155,10 @@ def gradient(n=50):
         data = jnp.asarray(instance(kind, n))
         theirs = jax.value_and_grad(lambda C, layer=layer: loss(layer(C)[0]))
         mine = jax.jit(jax.value_and_grad(lambda C, atol, kind=kind: loss(ours(kind, C, atol).x)))
-        exact = mine(data, 1e-11)[1]
+        directions, exact = differences(kind, data)
         runs = best_time(theirs, data), best_time(mine, data, RESIDUAL, repeats=50)
-        errors = [np.linalg.norm(run[1][1] - exact) / np.linalg.norm(exact) for run in runs]
+        slopes = [np.tensordot(directions, run[1][1]) for run in runs]
+        errors = [np.linalg.norm(slope - exact) / np.linalg.norm(exact) for slope in slopes]
         ratio = runs[0][0] / runs[1][0]
         times = [f"{run[0] * 1e3:.1f}" for run in runs]
         rows.append(

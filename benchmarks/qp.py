@@ -1,17 +1,18 @@
 """Batches of random quadratic programs, against the other QP layers for JAX.
 
-    python benchmarks/qp.py [--shapes 0 5] [--dtype float32] [--forward] [--peers qpax JAXopt ...]
+    python benchmarks/qp.py [--shapes 0 5] [--dtype float32] [--forward] [--peers qpax Moreau]
 
-The time is that of the gradient of a random linear loss, for all six arrays. The peers run at their
-default tolerances, most of them looser than ours. Errors are against a NumPy solve on the active
-set that PIQP finds: the relative one of the gradient for q, or with --forward the largest in x.
+The time is that of the gradient of a random linear loss, for all six arrays. In float64 qpax has
+its tolerance and its deliberate smoothing at 1e-8, which is Moreau's default accuracy. Errors are
+against a NumPy solve on the active set that PIQP finds: the relative one of the gradient for q, or
+with --forward the largest in x.
 """
 
 import argparse
-import dataclasses
 import functools
 import os
 import statistics
+import sys
 from typing import NamedTuple
 
 # With fewer threads, two of qpax's batched LAPACK calls can wait for each other for ever.
@@ -23,7 +24,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import piqp
-from _measure import best_in_turns, print_setting, print_table
+from _measure import best_in_turns, print_setting, print_table, timed
 
 import jaxsvi as svi
 
@@ -89,33 +90,11 @@ def jaxsvi_layer(shape, dtype):
 def qpax_layer(shape, dtype):
     import qpax
 
-    # In float32 some member never meets even 1e-3, and the batch would take all 30 steps. It needs
-    # no more than ten in float64.
-    settings = {} if dtype == "float64" else {"solver_tol": 1e-3, "max_iter": 10}
+    settings = {"solver_tol": 1e-8, "target_kappa": 1e-8}
+    if dtype == "float32":
+        # Some member never meets even 1e-3, and the batch would take all 30 steps.
+        settings = {"solver_tol": 1e-3, "max_iter": 10}
     return jax.vmap(lambda P, q, G, h, A, b: qpax.solve_qp_primal(P, q, A, b, G, h, **settings))
-
-
-def jaxopt_layer(shape, dtype):
-    import jaxopt
-
-    def solve(P, q, G, h, A, b):
-        solver = jaxopt.OSQP(eq_qp_solve="cg")
-        return solver.run(params_obj=(P, q), params_eq=(A, b), params_ineq=(G, h)).params.primal
-
-    return jax.vmap(solve)
-
-
-def mpax_layer(shape, dtype):
-    import mpax
-
-    def solve(P, q, G, h, A, b):
-        free = jnp.full_like(q, jnp.inf)
-        problem = mpax.create_qp(P, q, A, b, -G, -h, -free, free, use_sparse_matrix=False)
-        # It tests P for zero and branches on that, which a traced P does not allow.
-        problem = dataclasses.replace(problem, is_lp=False)
-        return mpax.raPDHG(iteration_limit=5000).optimize(problem).primal_solution
-
-    return jax.vmap(solve)
 
 
 def moreau_layer(shape, dtype):
@@ -134,38 +113,16 @@ def moreau_layer(shape, dtype):
     return jax.vmap(solve)
 
 
-def cvxpylayers_layer(shape, dtype):
-    import cvxpy as cp
-    from cvxpylayers.jax import CvxpyLayer
-
-    _, n, m, p, _ = shape
-    x = cp.Variable(n)
-    root, q, G, h, A, b = parameters = list(map(cp.Parameter, [(n, n), n, (m, n), m, (p, n), p]))
-    cost = cp.sum_squares(root @ x) / 2 + q @ x
-    layer = CvxpyLayer(cp.Problem(cp.Minimize(cost), [G @ x <= h, A @ x == b]), parameters, [x])
-    return lambda P, *rest: layer(jnp.linalg.cholesky(P).mT, *rest)[0]
-
-
-LAYERS = {
-    "jaxsvi": jaxsvi_layer,
-    "qpax": qpax_layer,
-    "JAXopt": jaxopt_layer,
-    "MPAX": mpax_layer,
-    "Moreau": moreau_layer,
-    "cvxpylayers": cvxpylayers_layer,
-}
+LAYERS = {"jaxsvi": jaxsvi_layer, "qpax": qpax_layer, "Moreau": moreau_layer}
 
 
 def prepare(name, shape, options, data, loss):
-    """The call to time, which has run once."""
+    """The call to time."""
     *data, loss = (jnp.asarray(array, options.dtype) for array in (*data, loss))
     layer = LAYERS[name](shape, options.dtype)
     forward = lambda data: layer(*data)
     function = forward if options.forward else jax.grad(lambda data: jnp.vdot(loss, forward(data)))
-    # cvxpylayers calls its solver from Python.
-    call = functools.partial(function if name == "cvxpylayers" else jax.jit(function), data)
-    jax.block_until_ready(call())
-    return call
+    return functools.partial(jax.jit(function), data)
 
 
 def error_of(answer, forward, truth):
@@ -175,13 +132,17 @@ def error_of(answer, forward, truth):
 
 
 def compare(shape, options):
-    """The seconds and the error of each layer, ours first."""
+    """The warm seconds, those of the first call and the error of each layer, ours first."""
     data, loss = random_batch(shape, options.seed)
     data = [array.astype(options.dtype).astype(float) for array in data]
     truth = np.array([exact(*member) for member in zip(*data, loss, strict=True)])
     calls = [prepare(name, shape, options, data, loss) for name in ("jaxsvi", *options.peers)]
+    firsts = [timed(call)[0] for call in calls]
     timings = best_in_turns(*calls, rounds=3, budget=0.15)
-    return [(seconds, error_of(answer, options.forward, truth)) for seconds, answer in timings]
+    return [
+        (seconds, first, error_of(answer, options.forward, truth))
+        for first, (seconds, answer) in zip(firsts, timings, strict=True)
+    ]
 
 
 def main():
@@ -196,16 +157,20 @@ def main():
     jax.config.update("jax_enable_x64", options.dtype == "float64")
     print_setting("piqp", *map(str.lower, options.peers))
 
-    rows, ratios = [], []
+    rows, ratios, firsts = [], [], []
     for shape in (SHAPES[index] for index in options.shapes):
-        (ours, error), *peers = compare(shape, options)
-        ratios.append([seconds / ours for seconds, _ in peers])
+        (ours, _, error), *peers = results = compare(shape, options)
+        ratios.append([seconds / ours for seconds, *_ in peers])
+        firsts.append([first for _, first, _ in results])
         row = [shape[:4], f"{shape.condition or 40:.0e}", f"{1e3 * ours:.1f}", f"{error:.0e}"]
-        rows.append(row + [f"{seconds / ours:.1f} ({error:.0e})" for seconds, error in peers])
+        rows.append(row + [f"{seconds / ours:.1f} ({error:.0e})" for seconds, _, error in peers])
+        print(*rows[-1], file=sys.stderr)
     means = [f"{statistics.geometric_mean(column):.1f}" for column in zip(*ratios, strict=True)]
     header = ["batch, n, G rows, A rows", "condition", "our ms", "our error"]
     header += [f"times faster than {name} (its error)" for name in options.peers]
     print_table(header, [*rows, ["geometric mean", "", "", "", *means]])
+    medians = [f"{seconds:.2g}" for seconds in np.median(firsts, axis=0)]
+    print_table(["", "jaxsvi", *options.peers], [["median first call, s", *medians]])
 
 
 if __name__ == "__main__":

@@ -32,12 +32,31 @@ def nearest(kind, n):
     return lambda C: matrices.ours(kind, C).x, matrices.instance(kind, n)
 
 
-def complementarity(kind, n, condition):
-    import equilibria
+def complementarity(nonlinear, n, condition):
+    """A problem on the orthant, at whose solution a quarter of the bounds hold.
 
-    kind = getattr(equilibria, kind)
-    solve = equilibria.solvers(kind, n)[0]
-    return lambda data: solve(*data), equilibria.complementarity_problem(kind, n, condition, 0)
+    The cubic term multiplies the curvature along each eigenvector u by 1 + (u . x)^2.
+    """
+    import equilibria
+    import numpy as np
+
+    import jaxsvi as svi
+
+    def operator(matrix, offset, curvatures, basis):
+        if not nonlinear:
+            return svi.operators.Affine(matrix, offset)
+        return lambda x: matrix @ x + offset + basis @ (curvatures * (x @ basis) ** 3 / 3)
+
+    def solve(data):
+        found = svi.solve_vi(operator(*data), svi.sets.Orthant(n), **equilibria.ACCURACY)
+        return found.steps, found.x
+
+    rng = np.random.default_rng(0)
+    matrix = equilibria.monotone_matrix(rng, n, condition)
+    spectrum, bound = np.linalg.eigh((matrix + matrix.T) / 2), rng.permutation(n) < n // 4
+    solution = np.where(bound, 0, rng.exponential(size=n))
+    slack = np.where(bound, rng.exponential(size=n), 0) * np.mean(np.diagonal(matrix))
+    return solve, (matrix, slack - operator(matrix, 0.0, *spectrum)(solution), *spectrum)
 
 
 def game():
@@ -60,10 +79,10 @@ CASES = {
     "qp 200": (programs, 11, "float64"),
     "correlation 300": (nearest, "correlation", 300),
     "psd_box 100": (nearest, "psd_box", 100),
-    "affine 10": (complementarity, "affine", 10, 1e4),
-    "nonlinear 100": (complementarity, "nonlinear", 100, 1e4),
-    "affine 1000 easy": (complementarity, "affine", 1000, 10),
-    "affine 1000": (complementarity, "affine", 1000, 1e4),
+    "affine 10": (complementarity, False, 10, 1e4),
+    "nonlinear 100": (complementarity, True, 100, 1e4),
+    "affine 1000 easy": (complementarity, False, 1000, 10),
+    "affine 1000": (complementarity, False, 1000, 1e4),
     "game 20": (game,),
     "sparse 100000": (sparse, 100_000),
 }

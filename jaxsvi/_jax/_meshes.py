@@ -21,9 +21,7 @@ def sharded_by_compiler(function: Callable[Arguments, Result]) -> Callable[Argum
     @functools.wraps(function)
     def run(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         arrays, rest = eqx.partition((args, kwargs), eqx.is_array)
-        meshes = [jax.sharding.get_abstract_mesh()]
-        meshes += [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(arrays)]
-        mesh = next((mesh for mesh in meshes if not mesh.empty), meshes[0])
+        mesh = _mesh_of(arrays)
         if not mesh.explicit_axes:
             return function(*args, **kwargs)
 
@@ -36,6 +34,18 @@ def sharded_by_compiler(function: Callable[Arguments, Result]) -> Callable[Argum
             return automatic(call, axes=mesh.explicit_axes, out_sharding=jax.P())(arrays)
 
     return run
+
+
+def may_be_sharded(data: Any) -> bool:
+    """Whether `data` is on a mesh whose devices the compiler, and not `shard_map`, gives work."""
+    mesh = _mesh_of(eqx.filter(data, eqx.is_array))
+    return any(size > 1 and axis not in mesh.manual_axes for axis, size in mesh.shape.items())
+
+
+def _mesh_of(arrays: Any) -> Any:
+    meshes = [jax.sharding.get_abstract_mesh()]
+    meshes += [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(arrays)]
+    return next((mesh for mesh in meshes if not mesh.empty), meshes[0])
 
 
 def as_traced(function: Callable[..., Result], avals: tuple) -> Callable[..., Result]:

@@ -26,6 +26,8 @@ class LinearAlgebra(eqx.Module):
     # For each of f, g, A and B that is a callable with a sparse Jacobian.
     colourings: tuple[Colouring | None, ...] = (None,) * 4
     preconditioner: Traced | None = None
+    # A sparse factorisation would gather a sharded problem, and so is not chosen for one.
+    sharded: bool = eqx.field(default=False, static=True)
 
 
 def is_callable(part: Any) -> bool:

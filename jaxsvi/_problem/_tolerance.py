@@ -33,11 +33,16 @@ class Tolerance(eqx.Module):
         cls, problem: Problem, atol: Any = None, rtol: Any = None, data_dtype: Any = None
     ) -> "Tolerance":
         data_dtype = problem.dtype if data_dtype is None else data_dtype
-        atol_array, rtol_array = (
-            jnp.asarray(n, problem.dtype) for n in with_defaults(data_dtype, atol, rtol)
-        )
+        default = _DEFAULT_FLOAT64 if data_dtype == jnp.float64 else _DEFAULT_FLOAT32
+
+        def settle(given: Any, other: Any) -> Array:
+            """A default never undoes a tighter value given for the other one."""
+            if given is None and other is not None:
+                given = jnp.where((other > 0) & (other < default), other, default)
+            return jnp.asarray(default if given is None else given, problem.dtype)
+
         eps = float(jnp.finfo(data_dtype).eps)
-        return cls(atol_array, rtol_array, equilibrate(problem), atol is None, eps)
+        return cls(settle(atol, rtol), settle(rtol, atol), equilibrate(problem), atol is None, eps)
 
     def __iter__(self) -> Iterator[Array]:
         return iter((self.atol, self.rtol))
@@ -66,15 +71,3 @@ class Tolerance(eqx.Module):
             return jnp.ones_like(self.rtol)
         share = _DEFAULT_FLOAT64 / jnp.maximum(self.atol, self.rtol)
         return jnp.clip(share, _DEFAULT_FLOAT64 / _DEFAULT_FLOAT32, 1)
-
-
-def with_defaults(dtype: Any, atol: Any, rtol: Any) -> tuple[Any, Any]:
-    """The defaults of `dtype`, which never undo a tighter value given for the other one."""
-    default = _DEFAULT_FLOAT64 if dtype == jnp.float64 else _DEFAULT_FLOAT32
-
-    def settle(given: Any, other: Any) -> Any:
-        if given is None and other is not None:
-            return jnp.where((other > 0) & (other < default), other, default)
-        return default if given is None else given
-
-    return settle(atol, rtol), settle(rtol, atol)

@@ -12,6 +12,7 @@ from jaxtyping import PyTree
 
 from .._jax import _trees
 from .._jax._dependence import jacobian_pattern
+from .._jax._meshes import may_be_sharded
 from .._jax._traced import Traced
 from .._jax._trees import Layout
 from .._linalg._colouring import Colouring
@@ -62,23 +63,20 @@ def configured(
     ):
         choices = ", ".join(map(repr, LINEAR_SOLVERS))
         raise ValueError(f"linear_solver must be {choices} or None, but is {linear_solver!r}.")
-    found = LinearAlgebra(linear_solver)
+    sharded = linear_solver is None and may_be_sharded(formulation)
+    found = LinearAlgebra(linear_solver, sharded=sharded)
     if traced_nodes(formulation) or sparsity is not None or preconditioner is not None:
         problem = formulation.problem()._with(found)
         x, y, _ = jax.eval_shape(Problem.zeros, problem)
-        colourings = [
-            None if sparsity is None else _given(sparsity, problem.f, x),
-            None,
-            None,
-            None,
-        ]
+        colourings = [None if sparsity is None else _given(sparsity, problem.f, x)] + [None] * 3
         if wants_patterns(problem):
             for place, (part, at) in enumerate(zip(problem._parts, (x, y, x, y), strict=True)):
                 if is_callable(part) and (place or sparsity is None):
                     colourings[place] = _detected(part, at)
-        found = LinearAlgebra(linear_solver, tuple(colourings), _traced(preconditioner, problem))
-    is_default = linear_solver is None and not jax.tree.leaves(found) and preconditioner is None
-    return formulation if is_default else _Configured(formulation, found)
+        inverse = _traced(preconditioner, problem)
+        found = LinearAlgebra(linear_solver, tuple(colourings), inverse, sharded)
+    is_set = linear_solver or sharded or preconditioner is not None or jax.tree.leaves(found)
+    return _Configured(formulation, found) if is_set else formulation
 
 
 def hidden_if_sparse(data: Any) -> Any:

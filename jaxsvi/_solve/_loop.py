@@ -12,12 +12,12 @@ from .._jax import _trees
 from .._jax._arrays import cast
 from .._jax._loops import when, while_loop
 from .._problem._problem import Point, Problem
-from .._problem._results import RESULTS, ends_chain
+from .._problem._results import RESULTS
 from .._problem._solution import Solution
 from .._problem._stopping import Judgement, differ_by_rounding, judge
 from .._problem._tolerance import Tolerance
 from .._problem._zeros import with_exact_zeros
-from ..methods._chain import is_spent, next_start
+from ..methods._chain import is_spent, is_unsettled, next_start
 from ..methods._method import AbstractMethod, passing_level
 from ..penalties._penalty import has_penalty
 
@@ -110,8 +110,8 @@ def run_link(
     point, steps = _trees.where(moves, end.state.point, found.point), end.steps
     result = RESULTS.where(end.failure == RESULTS.successful, found.result, end.failure)
     if not link.is_last:
-        passes_on = moves & (steps < link.max_steps) & ~(end.judgement.excess <= level)
-        passes_on &= ~ends_chain(end.failure)
+        passes_on = moves & (steps < link.max_steps)
+        passes_on &= is_unsettled(method, tolerance, end.judgement.excess, end.failure)
         point = _trees.where(passes_on, next_start(method, problem, end.state, found.point), point)
         result, sound = RESULTS.where(passes_on, found.result, result), sound & ~passes_on
     solved = sound & (end.judgement.excess <= 1)
@@ -119,13 +119,11 @@ def run_link(
         # The answer to float32 data is rounded, so a start at it has to be confirmed in float64.
         unmoved = differ_by_rounding(problem, point, found.point, tolerance)
         steps = jnp.where(solved & unmoved, 0, steps)
-    result, ended = (
-        RESULTS.where(solved, RESULTS.successful, result),
-        (point, end.judgement.residual),
-    )
+    ended = point, end.judgement.residual
     if penalised:
         ended = when(solved, lambda at: with_exact_zeros(problem, *at, tolerance, level), ended)
-    return Solution(result, steps, ended[1], *ended[0])
+    point, residual = ended
+    return Solution(RESULTS.where(solved, RESULTS.successful, result), steps, residual, *point)
 
 
 def _report(progress: Progress, steps: Array, residual: Array) -> None:

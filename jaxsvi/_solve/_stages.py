@@ -114,8 +114,9 @@ def advance(
     else:
         found = from_words(stage.found)
         found = where_needed(stage.pending, run, data, found)
-    pending = is_pending(found, np.iinfo(np.int32).max if data[3] is None else data[3])
-    return Stage(_carried(found, settings), pending, ~found.success, len(links))
+    limit = np.iinfo(np.int32).max if settings.max_steps is None else settings.max_steps
+    carried = to_words(found) if settings.widened else found
+    return Stage(carried, is_pending(found, limit), ~found.success, len(links))
 
 
 @_compiled
@@ -183,10 +184,6 @@ def _starting_point(problem: Problem, method: AbstractMethod, init: Point | None
         for given, default, name, owner in zip(init, cold, Point._fields, "XYb", strict=True)
     ]
     return cast(Point(*parts), problem.dtype)
-
-
-def _carried(found: Solution, settings: Settings) -> Solution:
-    return to_words(found) if settings.widened else found
 
 
 def _linear_rtol(tolerance: Tolerance) -> Array:

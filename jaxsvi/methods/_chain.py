@@ -96,6 +96,13 @@ def is_spent(link: AbstractMethod, problem: Problem, state: Any, steps: Array) -
     return (steps >= link.step_limit(problem)) | link._gives_up(problem, state)
 
 
+def is_unsettled(
+    link: AbstractMethod, tolerance: Tolerance, excess: Array, failure: RESULTS
+) -> Array:
+    """Whether a link that has ended so leaves the problem to the next."""
+    return ~(excess <= passing_level(link, tolerance)) & ~ends_chain(failure)
+
+
 def next_start(link: AbstractMethod, problem: Problem, state: Any, fallback: Point) -> Point:
     point = link._hand_over(problem, state)
     return _trees.where(_trees.all_finite(point), point, fallback)
@@ -117,8 +124,8 @@ def _take_turn(problem: Problem, links: list[AbstractMethod], index: int, chain:
         return chain._replace(turn=chain.turn + 1, steps=jnp.int32(0))
 
     residual, excess = judge(problem, state.point, chain.tolerance)
-    solved = (excess <= passing_level(link, chain.tolerance)) & link.accepts(problem, state)
+    excess = jnp.where(link.accepts(problem, state), excess, jnp.inf)
     failure = link.diagnose(problem, state)
     ended = is_spent(link, problem, state, chain.steps) | (failure != RESULTS.successful)
     ended |= residual == jnp.inf
-    return when(ended & ~solved & ~ends_chain(failure), hand_over, chain)
+    return when(ended & is_unsettled(link, chain.tolerance, excess, failure), hand_over, chain)

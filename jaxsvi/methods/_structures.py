@@ -19,6 +19,7 @@ from ._boxes._projected import ProjectedSteps
 from ._boxes._sparse_form import SparseBoxForm
 from ._chain import Chain
 from ._general._dense import DenseSystem
+from ._general._jacobian import Space
 from ._general._matrix_free import MatrixFreeSystem
 from ._general._proximal_newton import ProximalNewton, QuickNewton
 from ._general._sparse import SparseSystem
@@ -48,63 +49,51 @@ def structure_of(problem: Problem) -> Structure:
     """The first row that fits. A subclass of `Problem` may bring its own, as traffic's does."""
     if own := getattr(problem, "_structure", None):
         return own
-    if SparseBoxForm.suits(problem) and (row := _sparse_structure(problem)):
-        return row
-    dense, affine = DenseSystem.applies(problem), BoxForm.is_stored(problem)
-    general = DenseSystem if dense else MatrixFreeSystem
-    boxed = dense and is_boxed(problem)
-    small = _trees.size(problem.zeros()) <= _LARGEST_FACTORISED_FIRST
-    wide = boxed and not (small or _trees.size(problem.b) or is_symmetric(problem))
-    thresholded = has_penalty(problem.X) and problem.X.separable and not _trees.size(problem.b)
-    on_support = (
-        MatrixFreeSystem if _trees.size(problem.zeros()) > _LARGEST_PENALISED_DENSE else general
-    )
-    size = _trees.size(problem.zeros())
-    if problem._linear_algebra.solver == "dense" and size > _LARGEST_DENSE:
+    size, solver = _trees.size(problem.zeros()), problem._linear_algebra.solver
+    sparse, dense = SparseBoxForm.suits(problem), Space(problem).dense
+    if sparse and (lack := SparseBoxForm.lacks(problem)):
+        raise ValueError(f"linear_solver='sparse' needs {lack}.")
+    if solver == "dense" and size > _LARGEST_DENSE:
         raise ValueError(
             f"linear_solver='dense' takes at most {_LARGEST_DENSE} variables and multipliers, but "
             f"the problem has {size}."
         )
+
+    affine, boxed = BoxForm.is_stored(problem), dense and is_boxed(problem)
+    small, uncoupled = size <= _LARGEST_FACTORISED_FIRST, not _trees.size(problem.b)
+    wide = boxed and uncoupled and not (small or is_symmetric(problem))
+    thresholded = uncoupled and has_penalty(problem.X) and problem.X.separable
+    large, program = sparse and not dense, isinstance(problem.f, Symmetric)
+    general = DenseSystem if dense else MatrixFreeSystem
+    on_support = MatrixFreeSystem if size > _LARGEST_PENALISED_DENSE else general
+    on_request = SparseSystem if any(map(is_callable, problem._parts)) else _sparse_or(None)
+
+    # Only at run time is it known whether a sparse factor fits. If not, `thrifty` hands over.
+    interior, thrifty, newton = InteriorPoint(), ThriftyInteriorPoint(), ProximalNewton()
     table = (
+        (solver == "sparse", interior, on_request),
+        (sparse and affine, Chain(thrifty, DenseInteriorPoint()), _sparse_or(ActiveSetSystem)),
+        (large and program, Chain(thrifty, newton), _sparse_or(MatrixFreeSystem)),
+        (large, Chain(QuickNewton(), thrifty, newton), SparseSystem),
         (DualNewton.applies(problem), DualNewton(), CorrelationSystem),
         (NewtonSplitting.applies(problem), NewtonSplitting(), SplittingSystem),
         (AcceleratedSplitting.applies(problem), AcceleratedSplitting(), general),
-        (affine and wide, Chain(ProjectedSteps(), ActiveSet(), InteriorPoint()), ActiveSetSystem),
-        (affine, Chain(ActiveSet(), InteriorPoint()), ActiveSetSystem),
-        (wide, Chain(ProjectedSteps(), ActiveSet(), ProximalNewton()), general),
-        (boxed and small, Chain(ActiveSet(), ProximalNewton()), general),
-        (thresholded, Chain(ProjectedSteps(), ProximalNewton()), on_support),
-        (True, ProximalNewton(), general),
+        (affine and wide, Chain(ProjectedSteps(), ActiveSet(), interior), ActiveSetSystem),
+        (affine, Chain(ActiveSet(), interior), ActiveSetSystem),
+        (wide, Chain(ProjectedSteps(), ActiveSet(), newton), general),
+        (boxed and small, Chain(ActiveSet(), newton), general),
+        (thresholded, Chain(ProjectedSteps(), newton), on_support),
+        (True, newton, general),
     )
     return next(Structure(method, system) for fits, method, system in table if fits)
 
 
-def _sparse_structure(problem: Problem) -> Structure | None:
-    """The rows for sparse problems. Only at run time is it known whether the factor fits."""
-    asked, stored = problem._linear_algebra.solver, not any(map(is_callable, problem._parts))
-
-    def or_else(otherwise: Callable[..., AbstractSystem] | None) -> Callable[..., AbstractSystem]:
-        return functools.partial(SparseActiveSetSystem, otherwise=otherwise)
-
-    if lack := SparseBoxForm.lacks(problem):
-        raise ValueError(f"linear_solver='sparse' needs {lack}.")
-    first = ThriftyInteriorPoint()
-    table = (
-        (asked, InteriorPoint(), or_else(None) if stored else SparseSystem),
-        (BoxForm.is_stored(problem), Chain(first, DenseInteriorPoint()), or_else(ActiveSetSystem)),
-        (DenseSystem.applies(problem), None, None),
-        (
-            isinstance(problem.f, Symmetric),
-            Chain(first, ProximalNewton()),
-            or_else(MatrixFreeSystem),
-        ),
-        (True, Chain(QuickNewton(), first, ProximalNewton()), SparseSystem),
-    )
-    method, system = next(row[1:] for row in table if row[0])
-    return None if method is None or system is None else Structure(method, system)
+def _sparse_or(otherwise: Callable[..., AbstractSystem] | None) -> Callable[..., AbstractSystem]:
+    return functools.partial(SparseActiveSetSystem, otherwise=otherwise)
 
 
 def wants_patterns(problem: Problem) -> bool:
     """Whether it would help to know where the Jacobians of the problem's callables are sparse."""
-    solver = problem._linear_algebra.solver
-    return is_boxed(problem) and solver != "matrix_free" and not DenseSystem.applies(problem)
+    settings = problem._linear_algebra
+    ruled_out = settings.solver == "matrix_free" or settings.sharded
+    return is_boxed(problem) and not (ruled_out or Space(problem).dense)

@@ -5,7 +5,7 @@ import abc
 import equinox as eqx
 from jaxtyping import Array
 
-from .._problem._problem import Point, Problem
+from .._problem._problem import Point
 
 
 class AbstractSystem(eqx.Module):
@@ -13,10 +13,6 @@ class AbstractSystem(eqx.Module):
 
     Each solve returns its answer, and whether it converged.
     """
-
-    @staticmethod
-    @abc.abstractmethod
-    def applies(problem: Problem) -> bool: ...
 
     @abc.abstractmethod
     def solve(self, rhs: Point) -> tuple[Point, Array]: ...

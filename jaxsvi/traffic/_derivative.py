@@ -10,7 +10,7 @@ from .._jax._loops import while_loop
 from .._problem._problem import Point, Problem
 from ..methods._system import AbstractSystem
 from ._links import Linearisation, route_sets
-from ._simplices import TIE, Simplices
+from ._simplices import TIE
 
 _MAX_REFINEMENTS = 12
 # The least slope of a link in the metric, in typical slopes.
@@ -43,10 +43,6 @@ class RouteSystem(AbstractSystem):
         self.problem, self.flow, self.rtol = problem, point.y, rtol
         self.face = simplices.widest_face(unprojected.x)
         self.binding = unprojected.y >= limit
-
-    @staticmethod
-    def applies(problem: Problem) -> bool:
-        return isinstance(problem.X, Simplices)
 
     def solve(self, rhs: Point) -> tuple[Point, Array]:
         model = Linearisation(self.problem, self.flow, jnp.inf)

@@ -17,7 +17,6 @@ from .._jax._loops import while_loop
 from .._problem._problem import Point, Problem
 from .._problem._results import RESULTS
 from ..methods._method import AbstractWithTolerance
-from ._derivative import RouteSystem
 from ._links import Linearisation, route_sets
 
 Found = TypeVar("Found")
@@ -57,10 +56,6 @@ class RouteNewton(AbstractWithTolerance):
     """`gap` is the relative gap that success needs; by default the solve's `rtol`."""
 
     gap: Any = None
-
-    @staticmethod
-    def applies(problem: Problem) -> bool:
-        return RouteSystem.applies(problem)
 
     def step_limit(self, problem: Problem) -> int:
         return 200

@@ -14,16 +14,18 @@ from ..._jax._loops import when
 from ..._linalg._refinement import refine
 from ..._problem._points import has_callable, interior_point
 from ..._problem._problem import Point, Problem
+from ..._problem._residual import Estimate, residual_norm
 from .._method import AbstractWithTolerance
 from . import _splitting
 from ._form import BoxForm, Units, pack, unpack
 from ._kkt import condensed, condensed_regularisation
 from ._splitting import Guess
 
+_AIM = 1e-3
 _REFINEMENTS = 8
 # Refinement ends at this many roundings of the point's size.
 _ROUNDINGS = 16
-# Newton's steps go on for as long as each leaves at most this share of the least error so far.
+# Newton's steps go on while each leaves this share of the least error, or changes fewer bounds.
 _FAST_RATE = 0.25
 # A callable that is sent this far beyond the size of its data needs a method with safeguards.
 _LARGEST_ERROR = 1e3
@@ -46,6 +48,8 @@ class State(NamedTuple):
     start: Point
     error: Array
     least_error: Array
+    # How many bounds the last Newton step took up or let go.
+    changes: Array
     newton_steps_left: Array
     steps: Array
 
@@ -60,7 +64,8 @@ class ActiveSet(AbstractWithTolerance):
     Attributes:
         sweeps: the length of a round.
         newton_steps: how many follow a round, before the next round if they are not converging.
-        patience: the steps after which it leaves the problem to the next link of a `Chain`.
+        patience: the steps after which it leaves the problem to the next link of a `Chain`. A
+            callable gets twice as many, since its linearisation must converge too.
 
     >>> import jaxsvi as svi
     >>> svi.solve_qp([[2, 0], [0, 2]], [-2, 4], lb=0, method=ActiveSet()).x.round(4).tolist()
@@ -70,7 +75,7 @@ class ActiveSet(AbstractWithTolerance):
     sweeps: int = 50
     newton_steps: int = 2
     patience: int = 9
-    _aim: ClassVar[float | None] = 1e-3
+    _aim: ClassVar[float | None] = _AIM
 
     def start(self, problem: Problem) -> Point:
         return interior_point(problem) if has_callable(problem) else problem.zeros()
@@ -98,6 +103,7 @@ class ActiveSet(AbstractWithTolerance):
             start=point,
             error=jnp.zeros_like(unknown),
             least_error=unknown,
+            changes=unknown,
             newton_steps_left=jnp.where(warm | unguided, self.newton_steps, jnp.int32(0)),
             steps=jnp.int32(0),
         )
@@ -116,7 +122,8 @@ class ActiveSet(AbstractWithTolerance):
         point = unpack(problem, w * units.point)
         value = pack(problem, problem.operator(point)) / units.value
         error = form.residual_norm(w, jnp.where(jnp.isfinite(trial), value, jnp.nan))
-        converging = error < _FAST_RATE * state.least_error
+        changes = jnp.sum(form.on_bound(trial) != form.on_bound(state.trial), dtype=w.dtype)
+        converging = (error < _FAST_RATE * state.least_error) | (changes < state.changes)
         left = jnp.maximum(state.newton_steps_left - 1, converging)
         return state._replace(
             point=point,
@@ -124,16 +131,23 @@ class ActiveSet(AbstractWithTolerance):
             guess=guess,
             error=error,
             least_error=jnp.minimum(error, state.least_error),
+            changes=jnp.where(guessing, jnp.inf, changes),
             newton_steps_left=jnp.where(guessing, self.newton_steps, left),
             steps=state.steps + 1,
         )
+
+    def estimate(self, problem: Problem, state: State) -> Estimate:
+        # The test is due as soon as it may pass, since rounding can keep a step from the aim.
+        size = _trees.magnitude(state.units.value) / _AIM
+        return Estimate(residual_norm(problem, state.point), size)
 
     def _lacks(self, problem: Problem) -> str | None:
         return BoxForm.lacks(problem)
 
     def _gives_up(self, problem: Problem, state: State) -> Array:
-        largest = _LARGEST_ERROR if has_callable(problem) else jnp.inf
-        return (state.steps >= self.patience) | (state.error >= largest)
+        if has_callable(problem):
+            return (state.steps >= 2 * self.patience) | (state.error >= _LARGEST_ERROR)
+        return (state.steps >= self.patience) | (state.error == jnp.inf)
 
     def _hand_over(self, problem: Problem, state: State) -> Point:
         """The last guess shows the solution's scale, unless it came from a linearisation."""

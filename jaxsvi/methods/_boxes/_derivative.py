@@ -46,10 +46,6 @@ class ActiveSetSystem(AbstractSystem):
     rtol: Array
     _form: ClassVar[type[BoxForm]] = BoxForm
 
-    @staticmethod
-    def applies(problem: Problem) -> bool:
-        return BoxForm.is_stored(problem)
-
     def solve(self, rhs: Point) -> tuple[Point, Array]:
         return self._in_chunks(_Equations.solve, rhs)
 

@@ -38,7 +38,8 @@ class SparseBoxForm(BoxForm):
             return solver == "sparse"
         dense = dense_entries(problem)
         large = dense >= _FEWEST_DENSE_ENTRIES and is_boxed(problem)
-        return large and _entries(problem) <= _HIGHEST_DENSITY * dense
+        whole = not problem._linear_algebra.sharded
+        return large and whole and _entries(problem) <= _HIGHEST_DENSITY * dense
 
     @staticmethod
     def _jacobians(problem: Problem, at: Point) -> tuple[Any, Any]:

@@ -5,7 +5,6 @@ from jaxtyping import Array
 
 from ..._linalg._lu import LU
 from ..._problem._problem import Point, Problem
-from ._jacobian import Space
 from ._refined import Linearisation, RefinedSystem
 
 
@@ -22,10 +21,6 @@ class DenseSystem(RefinedSystem):
         self.matrix = self.jacobian.matrix(0, adjoint=True)
         identity = jnp.eye(len(self.matrix), dtype=problem.dtype)
         self.factors = LU.of(self.matrix + self._regularisation() * identity)
-
-    @staticmethod
-    def applies(problem: Problem) -> bool:
-        return Space(problem).dense
 
     def _product(self, vector: Array, transposed: bool) -> Array:
         return vector @ self.matrix if transposed else self.matrix @ vector

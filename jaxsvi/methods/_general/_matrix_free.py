@@ -19,10 +19,6 @@ class MatrixFreeSystem(RefinedSystem):
     def __init__(self, problem: Problem, point: Point, rtol: Array) -> None:
         self.linearisation, self.rtol = Linearisation.at(problem, point), rtol
 
-    @staticmethod
-    def applies(problem: Problem) -> bool:
-        return True
-
     def _product(self, vector: Vector, transposed: bool) -> Vector:
         if not transposed:
             return self.jacobian.product(vector, adjoint=True)

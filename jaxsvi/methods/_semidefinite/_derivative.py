@@ -10,7 +10,6 @@ from jaxtyping import Array
 from ..._jax import _trees
 from ..._jax._loops import when
 from ..._problem._problem import Point, Problem
-from ...operators._maps import DiagonalMap
 from ...sets._semidefinite import diagonal, symmetrise
 from .._system import AbstractSystem
 from .._uniqueness import is_unique
@@ -72,10 +71,6 @@ class CorrelationSystem(_AbstractSensitivitySystem):
         # Written as in the residual, so that the compiler shares the eigendecomposition.
         self.derivative = Spectrum.of(symmetrise(point.x - problem.operator(point).x)).derivative()
 
-    @staticmethod
-    def applies(problem: Problem) -> bool:
-        return isinstance(problem.A, DiagonalMap)
-
     def sensitivity(self, perturbation: Point) -> tuple[Point, Array]:
         rhs = perturbation.lam - diagonal(self.derivative(perturbation.x))
         lam = self.derivative.solve_on_diagonal(rhs, 0.0, self.rtol, _MAX_STEPS)
@@ -115,10 +110,6 @@ class SplittingSystem(_AbstractSensitivitySystem):
         )
         operator_value = splitting.g(point.y) - splitting.B * point.lam
         self.slopes = splitting.slopes(splitting.Y.project(point.y - operator_value), self.scale)
-
-    @staticmethod
-    def applies(problem: Problem) -> bool:
-        return Splitting.applies(problem) and Splitting(problem).has_box
 
     def solve(self, rhs: Point) -> tuple[Point, Array]:
         answer, converged = super().solve(rhs)
