@@ -6,7 +6,7 @@ limits, and solves that model by semismooth Newton on its dual, which has one un
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -56,6 +56,7 @@ class RouteNewton(AbstractWithTolerance):
     """`gap` is the relative gap that success needs; by default the solve's `rtol`."""
 
     gap: Any = None
+    _aim: ClassVar[float | None] = 1.0
 
     def step_limit(self, problem: Problem) -> int:
         return 200

@@ -12,7 +12,8 @@ import numpy as np
 import pytest
 
 import jaxsvi as svi
-from jaxsvi import operators, sets
+from jaxsvi import operators, sets, traffic
+from tests.traffic import networks
 
 N, SEEDS, LARGE = 8, range(16), 2.0**20
 DISTORTIONS = ["none", "rescaled", "tiny", "huge", "penalty", "offset", "ill-conditioned"]
@@ -244,3 +245,42 @@ def test_the_units_on_a_ball_or_a_simplex_change_neither_answer_nor_gradient(dom
         value, gradient = run(targets, size, strength)
         np.testing.assert_allclose(value, expected[0], atol=1e-8)
         np.testing.assert_allclose(gradient, expected[1], atol=1e-3)
+
+
+class PlantedRoads(NamedTuple):
+    intercept: np.ndarray
+    slope: np.ndarray
+    x: np.ndarray
+    units: np.ndarray
+
+
+def plant_roads(seed, distortion):
+    """Two pairs, each with three parallel links of which the last is too dear. Time has one unit."""
+    rng = np.random.default_rng(seed)
+    units, time = powers(rng, distortion, 2).repeat(3), powers(rng, distortion, 1)
+    flow, slope = rng.integers(1, 8, 6) * np.tile([1, 1, 0], 2), rng.integers(1, 8, 6) * 1.0
+    slope[0] *= 2**10 if distortion == "ill-conditioned" else 1
+    level = (slope * flow).max() + (2.0**14 if distortion == "offset" else 1)
+    intercept = level - slope * flow + (flow == 0) * (LARGE if distortion == "penalty" else 1)
+    return PlantedRoads(time * intercept, time * slope * units, flow / units, units)
+
+
+@functools.cache
+def route_choice():
+    network = networks.linear([(1, 2, 1, 1)] * 3 + [(3, 4, 1, 1)] * 3, [(1, 2, 3), (3, 4, 3)])
+    routes = traffic.assign(network).routes
+
+    def model(p):
+        demand, cost = p.x.reshape(2, 3).sum(1), lambda flow: p.intercept + p.slope * flow
+        found = traffic.equilibrium(network, routes, demand=demand, link_cost=cost, throw=False)
+        return svi.Solution(found.result, found.steps, found.residual, found.flow, None, None)
+
+    return model
+
+
+@DISTORTED
+@PRECISIONS
+def test_planted_traffic_is_found(dtype, distortion):
+    problems = [plant_roads(seed, distortion) for seed in SEEDS]
+    planted, x = solve_all(route_choice(), problems, dtype)
+    np.testing.assert_allclose(x * planted.units, planted.x * planted.units, 2e-7, 1e-5)
