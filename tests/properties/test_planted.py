@@ -255,7 +255,7 @@ class PlantedRoads(NamedTuple):
 
 
 def plant_roads(seed, distortion):
-    """Two pairs, each with three parallel links of which the last is too dear. Time has one unit."""
+    """Two pairs, each with three parallel links, the last too dear. Time has one unit."""
     rng = np.random.default_rng(seed)
     units, time = powers(rng, distortion, 2).repeat(3), powers(rng, distortion, 1)
     flow, slope = rng.integers(1, 8, 6) * np.tile([1, 1, 0], 2), rng.integers(1, 8, 6) * 1.0

@@ -23,6 +23,8 @@ from ._sparse_form import SparseBoxForm
 
 # The first start may grow this much, in primal times dual size, before the method restarts.
 _FIRST_GROWTH = 100.0
+# The factor by which a short sparse step lowers that limit.
+_IMPATIENCE = 3.0
 _SMALLEST_SIZE = 1e-6
 # The second-order term of a predictor that is blocked sooner than this would only mislead.
 _SHORT_STEP = 0.1
@@ -181,7 +183,7 @@ class InteriorPoint(AbstractWithTolerance):
             point=_trees.where(error <= _ROUNDING_SPREAD * state.least_error, point, state.point),
             form=form,
             iterate=iterate,
-            size_limit=state.size_limit / (1 - lengths.shorter),
+            size_limit=_next_size_limit(state, lengths.shorter),
             least_error=jnp.fmin(error, state.least_error),
             idle=_idle_steps(state, error, lengths.shorter),
         )
@@ -291,8 +293,7 @@ def _restarted_if_outgrown(state: State, inside: bool) -> tuple[State, Array]:
     """
     form, w = state.form, state.iterate.w
     w = form.project(jnp.where(jnp.isfinite(w), w, 0))
-    both = jnp.abs(jnp.stack([form.by_block(w, form.offset), form.by_block(form.offset, w)]))
-    primal_size, dual_size = jnp.max(both, axis=1, initial=_SMALLEST_SIZE)
+    primal_size, dual_size = _sizes(form, w)
     mu = size = primal_size * dual_size
     if inside:
         margin = _START_MARGIN * jnp.maximum(primal_size, dual_size)
@@ -308,6 +309,25 @@ def _restarted_if_outgrown(state: State, inside: bool) -> tuple[State, Array]:
     )
     state = state._replace(iterate=iterate, size_limit=size_limit, growth=growth)
     return state, dual_size / primal_size
+
+
+def _sizes(form: BoxForm, w: Array) -> Array:
+    """The primal size and the dual one, of the point or else of the data."""
+    primal, dual = form.by_block(w, form.offset), form.by_block(form.offset, w)
+    if form.is_sparse:
+        # Dependent equations let their multipliers drift, so these count only by their effect.
+        lam, (_, is_inequality, _) = form.split(w)[2], form.split(form.lower < form.upper)
+        effect = jnp.concatenate([lam @ form.rows, jnp.where(is_inequality, form.slack * lam, 0)])
+        dual = jnp.maximum(
+            jnp.abs(form.by_block(form.offset, 0)), jnp.abs(jnp.pad(effect, (0, lam.size)))
+        )
+    return jnp.max(jnp.abs(jnp.stack([primal, dual])), axis=1, initial=_SMALLEST_SIZE)
+
+
+def _next_size_limit(state: State, length: Array) -> Array:
+    """It rises as the infeasibility falls. A short sparse step brings the restart nearer."""
+    limit = state.size_limit / (1 - length)
+    return jnp.where(state.form.is_sparse & (length < _SHORT_STEP), limit / _IMPATIENCE, limit)
 
 
 def _row_regularisation(form: BoxForm, error: Array, least: float) -> ArrayLike:
