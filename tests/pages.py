@@ -1,6 +1,7 @@
 """Run the code blocks of a Markdown page in order: `python tests/pages.py PAGE`.
 
-Python blocks share a namespace, shell blocks share their folder, and `text` blocks are not code.
+Python blocks share a namespace, shell blocks share their folder, and `text` and `math` blocks
+are not code.
 """
 
 import os
@@ -39,8 +40,8 @@ def run_page(page):
             subprocess.run(
                 ["sh", "-ec", script], check=True, env=os.environ | {"PATH": search_path}
             )
-        elif language != "text":
-            sys.exit(f"{page}:{line}: mark the block as python, sh or text, not {language!r}.")
+        elif language not in ("text", "math"):
+            sys.exit(f"{page}:{line}: mark the block python, sh, text or math, not {language!r}.")
 
 
 if __name__ == "__main__":
