@@ -1,6 +1,7 @@
 """The README and the manual run as written, link to what exists, and cover the public names."""
 
-import importlib
+import doctest
+import inspect
 import os
 import re
 import subprocess
@@ -9,10 +10,20 @@ from pathlib import Path
 
 import pytest
 
+import jaxsvi
+
 ROOT = Path(__file__).resolve().parent.parent
-PAGES = sorted([*ROOT.glob("README.md"), *ROOT.glob("docs/*.md")])
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 RELEASED_PAGES = sorted(ROOT.glob("tests/released/manual/*.md"))
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+def public(module):
+    return {name: getattr(module, name) for name in module.__all__}
+
+
+MODULES = [jaxsvi, *filter(inspect.ismodule, public(jaxsvi).values())]
+each_module = pytest.mark.parametrize("module", MODULES, ids=lambda module: module.__name__)
 
 
 def run_page(page, folder):
@@ -66,12 +77,21 @@ def test_every_link_within_the_project_leads_somewhere(page):
         assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
 
 
-@pytest.mark.parametrize(
-    "package", ["", ".sets", ".penalties", ".operators", ".methods", ".traffic"]
-)
-def test_every_public_name_is_in_the_reference_and_has_a_docstring(package):
-    module = importlib.import_module("jaxsvi" + package)
+@each_module
+def test_every_public_name_is_in_the_reference_and_has_a_docstring(module):
     reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     mentioned = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", reference))))
     assert set(module.__all__) - mentioned == set()
     assert [name for name in module.__all__ if not getattr(module, name).__doc__] == []
+
+
+def has_a_doctest(item):
+    """Whether the search that pytest makes of the item's module finds an example for it."""
+    found = doctest.DocTestFinder().find(inspect.getmodule(item))
+    return any(test.examples for test in found if test.name.endswith(f".{item.__name__}"))
+
+
+@each_module
+def test_every_public_function_and_class_has_an_example_that_runs(module):
+    items = {name: item for name, item in public(module).items() if not inspect.ismodule(item)}
+    assert [name for name, item in items.items() if not has_a_doctest(item)] == []

@@ -27,6 +27,12 @@ class Point(NamedTuple):
     """The variables `x` and `y`, and the multiplier `lam` of the coupling.
 
     As `init`, a part left as `None` starts where the method would start it.
+
+    >>> import jax.numpy as jnp
+    >>> from jaxsvi import sets, solve
+    >>> problem = Problem(f=lambda x: x - jnp.array([2.0, -1.0]), X=sets.Orthant(2))
+    >>> int(solve(problem, init=Point(jnp.array([2.0, 0.0]))).steps)
+    0
     """
 
     x: PyTree

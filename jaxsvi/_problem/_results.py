@@ -5,7 +5,13 @@ from jaxtyping import Array
 
 
 class RESULTS(eqx.Enumeration):
-    """How a solve ended. Compare with `==`; `RESULTS[result]` is the message."""
+    """How a solve ended. Compare with `==`; `RESULTS[result]` is the message.
+
+    >>> import jaxsvi as svi
+    >>> answer = svi.solve_qp([[2, 0], [0, 2]], [-2, -4], G=[1, 1], h=2)
+    >>> bool(answer.result == RESULTS.successful), RESULTS[answer.result]
+    (True, 'The residual meets the tolerance.')
+    """
 
     successful = "The residual meets the tolerance."
     max_steps_reached = (

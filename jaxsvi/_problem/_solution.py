@@ -60,6 +60,11 @@ class Solution(Outcome):
         result: one of `RESULTS`.
         steps: the number of steps taken.
         residual: the max norm of the natural residual, on the unscaled problem.
+
+    >>> import jaxsvi as svi
+    >>> solution = svi.solve_lcp([[1, 2], [-2, 1]], [-1, 3])
+    >>> bool(solution.success), solution.x.round(4).tolist()
+    (True, [1.0, 0.0])
     """
 
     x: PyTree
@@ -79,6 +84,11 @@ class History(eqx.Module):
         point: the iterate after each step.
         predictor: the predictor of each step, for the papers' methods; otherwise `None`.
         residual: the max norm of the natural residual after each step.
+
+    >>> import jaxsvi as svi
+    >>> history = svi.trace(svi.Problem(f=lambda x: x - 1, X=svi.sets.Orthant(2)), steps=3)
+    >>> history.point.x.shape, history.residual.shape
+    ((3, 2), (3,))
     """
 
     point: Point

@@ -16,6 +16,20 @@ class AbstractMethod(eqx.Module):
     """An iteration. A subclass defines `init` and `step`, whose state has a `.point`.
 
     `solve` owns the loop, the stopping test and the derivative.
+
+    >>> import collections, jax
+    >>> import jaxsvi as svi
+    >>> State = collections.namedtuple("State", "point")
+    >>> class ProjectedGradient(AbstractMethod):
+    ...     def init(self, problem, point):
+    ...         return State(point)
+    ...     def step(self, problem, state):
+    ...         value = problem.operator(state.point)
+    ...         moved = jax.tree.map(lambda w, q: w - q / 2, state.point, value)
+    ...         return State(problem.project(moved))
+    >>> problem = svi.Problem(svi.operators.Diagonal(1, [-2, 1]), svi.sets.Orthant(2))
+    >>> svi.solve(problem, ProjectedGradient()).x.round(3).tolist()
+    [2.0, 0.0]
     """
 
     # For a method whose last digits come cheaply: the share of float64's tolerance to aim at.

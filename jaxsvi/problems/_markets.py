@@ -25,6 +25,11 @@ class MarketEquilibrium(Outcome):
         supply, demand: the row sums and the column sums of `x`.
         point: the solution of the `Problem` that was solved.
         success, result, steps, residual: as in `Solution`.
+
+    >>> demand_price = lambda d: jnp.array([18.0, 5.0]) - d
+    >>> found = spatial_price(lambda s: s + 2, demand_price, lambda x: 1 + x, (1, 2))
+    >>> found.supply.round(3).tolist(), found.demand.round(3).tolist()
+    ([5.0], [5.0, 0.0])
     """
 
     point: Point

@@ -36,6 +36,10 @@ class QPSolution(Outcome):
         bound_dual: negative where `lb` binds, positive where `ub` does, and zero elsewhere.
         point: the solver's own variables, from which `init` starts.
         success, result, steps, residual: as in `Solution`.
+
+    >>> answer = solve_qp([[2, 0], [0, 2]], [-2, -4], G=[1, 1], h=2)
+    >>> round(float(answer.objective), 4), answer.ineq_dual.round(4).tolist()
+    (-4.5, [1.0])
     """
 
     x: Array
@@ -77,9 +81,9 @@ def solve_qp(
     B. Amos and J. Z. Kolter, OptNet: differentiable optimization as a layer in neural networks,
     ICML 2017.
 
-    >>> answer = solve_qp([[2, 0], [0, 2]], [-2, -4], G=[1, 1], h=1)
+    >>> answer = solve_qp([[2, 0], [0, 2]], [-2, -4], G=[1, 1], h=2)
     >>> answer.x.round(4).tolist(), answer.ineq_dual.round(4).tolist()
-    ([0.0, 1.0], [2.0])
+    ([0.5, 1.5], [1.0])
     """
     P, q = as_operator(P, q, "P")
     h, b, lb, ub = (

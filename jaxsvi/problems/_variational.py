@@ -31,6 +31,11 @@ class Equilibrium(Outcome):
         player_constraint_duals: those of each of `player_constraints`, or `None`.
         best_response, regret: see `check_best_response` in `nash`; `None` without it.
         success, result, steps, residual: as in `Solution`.
+
+    >>> from jaxsvi import operators, sets
+    >>> found = solve_vi(operators.Diagonal(1, [-3, -2]), sets.Orthant(2), G=[[1, 1]], h=[2])
+    >>> found.x.round(3).tolist(), found.ineq_dual.round(3).tolist()
+    ([1.5, 0.5], [1.5])
     """
 
     x: PyTree

@@ -17,7 +17,16 @@ Shape = int | Sequence[int]
 
 
 class AbstractSet(eqx.Module):
-    """A closed convex set. A subclass defines `zeros` and `project`."""
+    """A closed convex set. A subclass defines `zeros` and `project`.
+
+    >>> class SumsToZero(AbstractSet):
+    ...     def zeros(self, dtype):
+    ...         return jnp.zeros(2, dtype)
+    ...     def project(self, x):
+    ...         return x - x.mean()
+    >>> SumsToZero().project(jnp.array([1.0, 3.0])).tolist()
+    [-1.0, 1.0]
+    """
 
     @abc.abstractmethod
     def zeros(self, dtype: Any) -> PyTree:

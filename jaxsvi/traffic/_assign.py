@@ -34,6 +34,16 @@ class Assignment(eqx.Module):
         gap: the total cost, less that on true shortest paths, as a part of the total cost.
         success, result: whether the gap was reached, and one of `RESULTS`.
         steps: the number of rounds.
+
+    Example:
+        >>> from jaxsvi import traffic
+        >>> network = traffic.Network(
+        ...     tail=[1, 1], head=[2, 2], free_flow_time=[1, 2], capacity=[1, 2], b=1, power=1,
+        ...     origin=[1], destination=[2], demand=[5],
+        ... )
+        >>> answer = traffic.assign(network)
+        >>> answer.cost.round(4).tolist(), answer.zone_cost[0].round(4).tolist()
+        ([4.0, 4.0], [0.0, 4.0])
     """
 
     flow: np.ndarray

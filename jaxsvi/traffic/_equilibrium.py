@@ -37,6 +37,16 @@ class Equilibrium(Outcome):
         pair_cost: the cost of each pair's cheapest route, all tolls included. With classes it
             has a row for each.
         success, result, steps, residual: as in `Solution`.
+
+    Example:
+        >>> from jaxsvi import traffic
+        >>> network = traffic.Network(
+        ...     tail=[1, 1], head=[2, 2], free_flow_time=[1, 2], capacity=[1, 2], b=1, power=1,
+        ...     origin=[1], destination=[2], demand=[5],
+        ... )
+        >>> tolled = traffic.equilibrium(network, traffic.assign(network).routes, toll=[2, 0])
+        >>> tolled.flow.round(4).tolist(), tolled.pair_cost.round(4).tolist()
+        ([2.0, 3.0], [5.0])
     """
 
     flow: Array

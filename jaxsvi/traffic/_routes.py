@@ -31,6 +31,16 @@ class Routes(eqx.Module):
     It is a pytree for `equilibrium`. Its arrays have room to grow, and keep their shapes from one
     `assign(init=...)` to the next for as long as that lasts. Where the routes are traced, `pair`,
     `vehicle_class` and `flow` show that room too, as routes without flow.
+
+    Example:
+        >>> from jaxsvi import traffic
+        >>> network = traffic.Network(
+        ...     tail=[1, 1], head=[2, 2], free_flow_time=[1, 2], capacity=[1, 2], b=1, power=1,
+        ...     origin=[1], destination=[2], demand=[5],
+        ... )
+        >>> routes = traffic.assign(network).routes
+        >>> [links.tolist() for links in routes], routes.flow.round(4).tolist()
+        ([[0], [1]], [3.0, 2.0])
     """
 
     _count: Any
