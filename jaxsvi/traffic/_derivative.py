@@ -1,12 +1,10 @@
 """The derivative of a choice among routes. `_links.py` gives the form of the problem."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._jax import _trees
-from .._jax._loops import while_loop
+from .._linalg._refinement import refine
 from .._problem._problem import Point, Problem
 from ..methods._system import AbstractSystem
 from ._links import Linearisation, route_sets
@@ -19,13 +17,6 @@ _REGULARISATION = 1e-3
 _SHIFT_EXPONENT = 0.75
 # A solve aims for this part of the allowed residual.
 _SAFETY = 0.5
-
-
-class _Refinement(NamedTuple):
-    answer: Point
-    residual: Point
-    converged: Array
-    steps: Array
 
 
 class RouteSystem(AbstractSystem):
@@ -79,35 +70,32 @@ class RouteSystem(AbstractSystem):
             price = model.slope(flow) - residual.y
             return jnp.where(binding, 0, flow), price + jnp.where(binding, model.penalty * flow, 0)
 
-        def refine(state: _Refinement) -> _Refinement:
-            residual = state.residual
+        def with_residual(answer: Point) -> tuple[Point, Point]:
+            return answer, self._free(model, _trees.subtract(_apply(model, answer), rhs))
+
+        def correction(last: tuple[Point, Point]) -> Point:
+            answer, residual = last
             price = back_substitute(residual.lam, residual)[1]
-            allowed = _SAFETY * allowance(state.answer.lam + price) / jnp.sqrt(metric)
+            allowed = _SAFETY * allowance(answer.lam - price) / jnp.sqrt(metric)
             route_rhs = residual.x - model.route_cost(price)
 
             def is_large(rest: Array, _: Array) -> Array:
                 return jnp.any(jnp.abs(rest) > allowed)
 
             x = model.solve(self.face, binding, metric, eps**_SHIFT_EXPONENT, route_rhs, is_large)
-            change = Point(x, *back_substitute(residual.lam + model.load(x), residual))
-            answer = _trees.add(state.answer, change)
-            residual = self._free(model, _trees.subtract(rhs, _apply(model, answer)))
-            return _Refinement(answer, residual, is_small(answer, residual), state.steps + 1)
+            return Point(x, *back_substitute(residual.lam + model.load(x), residual))
 
-        def is_small(answer: Point, residual: Point) -> Array:
+        def excess(last: tuple[Point, Point]) -> Array:
+            answer, errors = last[0], jnp.stack(list(map(_trees.max_norm, last[1])))
             prices = _trees.magnitude((answer.lam, rhs.y))
             flows = _trees.magnitude((model.load(jnp.abs(answer.x)), rhs.lam))
             flows += prices / jnp.max(model.penalty)
             allowed = jnp.stack([allowance(answer.lam), self.rtol * prices, self.rtol * flows])
-            return jnp.all(jnp.stack(list(map(_trees.max_norm, residual))) <= allowed)
+            return _trees.max_norm(jnp.where(errors > 0, errors / allowed, 0))
 
-        start = _Refinement(
-            _trees.zeros_like(rhs), self._free(model, rhs), jnp.asarray(False), jnp.int32(0)
-        )
-        end = while_loop(
-            lambda state: ~state.converged & (state.steps < _MAX_REFINEMENTS), refine, start
-        )
-        return end.answer, end.converged
+        start, goal = _trees.zeros_like(rhs), jnp.ones_like(self.rtol)
+        end = refine(correction, with_residual, start, goal, _MAX_REFINEMENTS, excess)
+        return end.solution, end.error <= goal
 
 
 def _apply(model: Linearisation, move: Point) -> Point:
