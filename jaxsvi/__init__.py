@@ -7,6 +7,7 @@ from ._problem._solution import History, Solution
 from ._solve._faults import SolveError
 from ._solve._solve import solve, trace
 from .problems._complementarity import solve_lcp
+from .problems._covariance import nearest_covariance
 from .problems._games import nash
 from .problems._markets import MarketEquilibrium, spatial_price
 from .problems._matrices import NearestMatrix, nearest_correlation, nearest_psd
@@ -27,6 +28,7 @@ __all__ = [
     "methods",
     "nash",
     "nearest_correlation",
+    "nearest_covariance",
     "nearest_psd",
     "operators",
     "penalties",

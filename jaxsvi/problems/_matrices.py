@@ -23,11 +23,11 @@ from ._valid_matrix import make_valid
 
 
 class NearestMatrix(Outcome):
-    """The answer of `nearest_psd` and `nearest_correlation`.
+    """The answer of `nearest_psd`, `nearest_correlation` and `nearest_covariance`.
 
     Attributes:
         x: the nearest matrix.
-        distance: `sqrt(sum(weights * (x - C)**2))`.
+        distance: `sqrt(sum(weights * (x - C)**2))`; for a covariance, that of its correlations.
         point: the solver's own variables, from which `init` starts.
         success, result, steps, residual: as in `Solution`.
     """
@@ -55,7 +55,8 @@ def nearest_psd(
     Args:
         C: a square matrix. One that is not symmetric is symmetrised.
         lower, upper: bounds on the entries, as scalars or matrices. They may be infinite.
-        weights: a non-negative weight for each entry. Where it is zero, `C` may hold NaN.
+        weights: a non-negative weight for each entry. Where it is zero, `C` may hold NaN. A vector
+            `w` weights the variables: entry `(i, j)` gets `w[i] * w[j]`.
         fixed: a boolean mask of the entries to keep as they are in `C`.
         min_eigenvalue: the floor of the eigenvalues.
         options: the keywords of `solve`.
@@ -99,22 +100,27 @@ class _Request(NamedTuple):
     floor: Array
 
     @classmethod
-    def of(cls, C: Any, lower: Any, upper: Any, weights: Any, fixed: Any, floor: Any) -> "_Request":
-        C, floor = as_float(C, "C"), as_float(floor, "min_eigenvalue")
+    def of(
+        cls, C: Any, lower: Any, upper: Any, weights: Any, fixed: Any, floor: Any, called: str = "C"
+    ) -> "_Request":
+        C, floor = as_float(C, called), as_float(floor, "min_eigenvalue")
         if C.ndim != 2 or C.shape[0] != C.shape[1] or not C.size:
             advice = " Use jax.vmap for a batch." if C.ndim > 2 else ""
-            raise ValueError(f"C must be a square matrix, but has shape {C.shape}.{advice}")
+            raise ValueError(f"{called} must be a square matrix, but has shape {C.shape}.{advice}")
         if floor.ndim:
             raise ValueError(f"min_eigenvalue must be a scalar, but has shape {floor.shape}.")
 
-        def entries(value: Any, name: str) -> Array | None:
+        def entries(value: Any, name: str, *shapes: tuple[int, ...]) -> Array | None:
             array = None if value is None else as_float(value, name)
-            if array is not None and array.shape not in ((), C.shape):
-                raise ValueError(f"{name} has shape {array.shape}, but C has shape {C.shape}.")
+            if array is not None and array.shape not in ((), C.shape, *shapes):
+                raise ValueError(
+                    f"{name} has shape {array.shape}, but {called} has shape {C.shape}."
+                )
             return array
 
         bounds = entries(lower, "lower"), entries(upper, "upper")
-        return cls(C, *bounds, entries(weights, "weights"), entries(fixed, "fixed"), floor)
+        weights = entries(weights, "weights", (len(C),))
+        return cls(C, *bounds, weights, entries(fixed, "fixed"), floor)
 
 
 class _Nearest(AbstractFormulation[NearestMatrix]):
@@ -198,6 +204,10 @@ def _prepared(request: _Request) -> tuple[_Request, Array]:
     request = cast(request, common_dtype(request))
     C = request.C
     weights = jnp.ones((), C.dtype) if request.weights is None else request.weights
+    if weights.ndim == 1:
+        # Two negative weights must not pass for a positive one.
+        products = weights[:, None] * weights[None, :]
+        weights = jnp.where(weights[:, None] < 0, -jnp.abs(products), products)
     if weights.ndim:
         needed = (weights != 0) | (False if request.fixed is None else request.fixed != 0)
         unknown = jnp.isnan(C) & ~needed

@@ -219,7 +219,7 @@ def test_bad_data_gets_its_own_error(C, arguments, message):
     [
         (np.ones((2, 3)), {}, r"C must be a square matrix, but has shape \(2, 3\)"),
         (np.ones((4, 3, 3)), {}, "Use jax.vmap"),
-        (np.eye(3), {"weights": np.ones(3)}, r"weights has shape \(3,\), but C has shape \(3, 3\)"),
+        (np.eye(3), {"weights": np.ones(2)}, r"weights has shape \(2,\), but C has shape \(3, 3\)"),
         (np.eye(3), {"min_eigenvalue": np.ones(3)}, "min_eigenvalue must be a scalar"),
         (np.eye(3), {"tol": 1e-3}, "tol"),
     ],
