@@ -1,10 +1,15 @@
 """The one place where a file's bytes become text, however the file was saved."""
 
 import codecs
+import contextlib
 import io
 import os
 import re
+import sys
 from collections.abc import Callable, Iterator
+
+STANDARD_STREAM = "-"
+ZIP_SIGNATURE = b"PK\x03\x04"
 
 _SNIFFED_BYTES = 4096
 
@@ -21,8 +26,8 @@ _BYTE_ORDER_MARKS = {
 }
 
 _BINARY_SIGNATURES = {
-    b"PK\x03\x04": "a workbook or a zip archive",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
+    ZIP_SIGNATURE: "a workbook or a zip archive",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook of the old .xls kind, or one with a password",
     b"\x1f\x8b": "a gzip archive",
     b"\x93NUMPY": "a NumPy array file",
     b"%PDF-": "a PDF document",
@@ -43,7 +48,7 @@ def read_lines(
     """Yield a text file's lines, with Unix line ends, reading no further than the caller does.
 
     Args:
-        path: a file or a pipe.
+        path: a file, a pipe, or "-" for standard input.
         max_bytes: a larger file is refused before it is read.
         encoding: for a file with no byte-order mark. The default recognises UTF-16 and UTF-8,
             and reads anything else as Windows-1252.
@@ -52,46 +57,86 @@ def read_lines(
     Raises:
         InputError: if the file is unreadable, too large, or not text.
     """
+    with open_input(path) as file:
+        yield from decode_lines(file, max_bytes, encoding, notify)
+
+
+@contextlib.contextmanager
+def open_input(path: str | os.PathLike[str]) -> Iterator[io.BufferedReader]:
+    """Open a file or standard input. Any `InputError` in the block gets its name in front."""
     try:
-        with open(path, "rb") as file:
-            lines = _decode(file, max_bytes, encoding)
-            for number, line in enumerate(lines, start=1):
-                if "\0" in line:
-                    raise InputError(f"line {number} holds binary data, not text.")
-                if not line.isascii() and _UNDECODED.search(line):
-                    line = _UNDECODED.sub(_as_windows_1252, line)
-                    if notify is not None:
-                        notify(f"Line {number} is not UTF-8, and was read as Windows-1252.")
-                        notify = None
-                # Joined files have marks in the middle, and DOS programs end theirs with Ctrl-Z.
-                yield line.lstrip("\ufeff").rstrip("\x1a")
+        if path != STANDARD_STREAM:
+            with open(path, "rb") as file:
+                yield file
+        elif sys.stdin is None:
+            raise InputError("is closed.")
+        else:
+            file = io.BufferedReader(sys.stdin.buffer)  # pyright: ignore[reportArgumentType]
+            try:
+                yield file
+            finally:
+                file.detach()
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise InputError(f"{input_name(path)}: {error}") from None
     except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}.") from None
+        raise InputError(f"{input_name(path)}: cannot be read: {error.strerror}.") from None
+
+
+def input_name(path: str | os.PathLike[str]) -> str:
+    return "standard input" if path == STANDARD_STREAM else os.fspath(path)
+
+
+def decode_lines(
+    file: io.BufferedReader,
+    max_bytes: int,
+    encoding: str | None,
+    notify: Callable[[str], object] | None,
+) -> Iterator[str]:
+    """`read_lines` for a file that is open, and stays so."""
+    try:
+        for number, line in enumerate(_decode(file, max_bytes, encoding), start=1):
+            if "\0" in line:
+                raise InputError(f"line {number} holds binary data, not text.")
+            if not line.isascii() and _UNDECODED.search(line):
+                line = _UNDECODED.sub(_as_windows_1252, line)
+                if notify is not None:
+                    notify(f"Line {number} is not UTF-8, and was read as Windows-1252.")
+                    notify = None
+            # Joined files have marks in the middle, and DOS programs end theirs with Ctrl-Z.
+            yield line.lstrip("\ufeff").rstrip("\x1a")
     except UnicodeError:
         expected = encoding or "UTF-8, UTF-16 or Windows-1252"
-        raise InputError(f"{path}: is not valid {expected} text. Save it as UTF-8.") from None
+        raise InputError(f"is not valid {expected} text. Save it as UTF-8.") from None
+
+
+def over_limit(max_bytes: int) -> InputError:
+    return InputError(f"is larger than the limit of {max_bytes / 2**20:g} MiB.")
+
+
+class _BorrowedText(io.TextIOWrapper):
+    """Text from a file that its owner closes."""
+
+    def close(self) -> None:
+        pass
 
 
 def _decode(file: io.BufferedReader, max_bytes: int, encoding: str | None) -> Iterator[str]:
-    too_large = InputError(f"is larger than the limit of {max_bytes / 2**20:g} MiB.")
-    if os.fstat(file.fileno()).st_size > max_bytes:
-        raise too_large
+    with contextlib.suppress(io.UnsupportedOperation):
+        if os.fstat(file.fileno()).st_size > max_bytes:
+            raise over_limit(max_bytes)
     encoding = _detect_encoding(file.peek(_SNIFFED_BYTES)[:_SNIFFED_BYTES], encoding)
     errors = "strict" if encoding else "surrogateescape"
     try:
-        text = io.TextIOWrapper(file, encoding or "utf-8", errors)
+        text = _BorrowedText(file, encoding or "utf-8", errors)
     except LookupError:
         raise InputError(f"{encoding!r} is not the name of a text encoding.") from None
-    with text:
-        # A pipe has no size to ask for, so count as well.
-        remaining = max_bytes
-        while line := text.readline(remaining + 1):
-            remaining -= len(line)
-            if remaining < 0:
-                raise too_large
-            yield line
+    # A pipe has no size to ask for, so count as well.
+    remaining = max_bytes
+    while line := text.readline(remaining + 1):
+        remaining -= len(line)
+        if remaining < 0:
+            raise over_limit(max_bytes)
+        yield line
 
 
 def _detect_encoding(head: bytes, requested: str | None) -> str | None:

@@ -10,8 +10,8 @@ import numpy as np
 import jaxsvi as svi
 
 from . import _status
-from ._correlation_report import show_matrix
-from ._nearest_correlation import repair
+from ._matrix_report import show_matrix
+from ._nearest_matrix import repair
 from ._progress import Progress
 from ._tables import Table
 

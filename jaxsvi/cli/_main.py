@@ -9,10 +9,10 @@ from collections.abc import Sequence
 import jax
 
 from .._io._text import InputError
-from . import _cache, _demo, _nearest_correlation, _status, _traffic
+from . import _cache, _demo, _nearest_matrix, _status, _traffic
 
 # Each has `add_parser(subparsers)`, which sets the default `run(arguments) -> exit status`.
-_COMMANDS = (_demo, _nearest_correlation, _traffic)
+_COMMANDS = (_demo, _nearest_matrix, _traffic)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -1,6 +1,7 @@
 """The commands, from the arguments to the report, the file and the exit status."""
 
 import csv
+import io
 import re
 import subprocess
 import sys
@@ -21,9 +22,9 @@ def repair(tmp_path, monkeypatch, capsys):
     """Run the command on a table: its exit status, standard output and standard error."""
     monkeypatch.chdir(tmp_path)
 
-    def repair(text, *options, output=("-o", "out.csv")):
+    def repair(text, *options, output=("-o", "out.csv"), kind="correlation"):
         Path("in.csv").write_bytes(text.encode() if isinstance(text, str) else text)
-        return main(["nearest-correlation", "in.csv", *output, *options]), *capsys.readouterr()
+        return main([f"nearest-{kind}", "in.csv", *output, *options]), *capsys.readouterr()
 
     return repair
 
@@ -96,6 +97,42 @@ def test_labels_are_kept_and_none_becomes_a_formula(repair):
 def test_the_output_can_keep_the_format_of_the_input(repair):
     repair("1;1,0;0\n1,0;1;1\n0;1;1\n", "--same-format")
     assert Path("out.csv").read_text(encoding="utf-8").startswith("\ufeff1,0;0,760")
+
+
+def test_a_covariance_gets_a_first_line_that_names_its_command(repair):
+    status, report, _ = repair("4,1,0\n1,9,1\n0,1,2\n")
+    assert status == 0 and re.match("This looks like a covariance.*nearest-covariance", report)
+    np.testing.assert_allclose(answer(), NEAREST, atol=5e-5)
+
+
+def test_a_pipe_carries_the_table_in_and_the_answer_out(monkeypatch, capsys):
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(INVALID.encode("utf-16"))))
+    assert main(["nearest-correlation", "-", "-o", "-"]) == 0
+    written, report = capsys.readouterr()
+    np.testing.assert_allclose(np.loadtxt(written.split(), delimiter=","), NEAREST, atol=5e-5)
+    assert "Solved" in report
+
+
+def test_a_covariance_with_further_tables_is_written_to_a_workbook(repair):
+    openpyxl = pytest.importorskip("openpyxl")
+    Path("weights.csv").write_text("name,weight\nC,5\n")
+    Path("fixed.csv").write_text("B,A\n")
+    text = ",A,B,C\nA,4e-12\nB,1.2,1e12\nC,0,3e6,9\n"
+    options = "--weights", "weights.csv", "--fixed", "fixed.csv", "--upper", "2.7e6"
+    status, report, _ = repair(text, *options, output=("-o", "out.xlsx"), kind="covariance")
+    assert status == 0 and "--fixed: for 1 of 3 pairs: (A, B)" in report
+    X = np.array([row[1:] for row in openpyxl.load_workbook("out.xlsx").active.values][1:])
+    assert X.diagonal().tolist() == [4e-12, 1e12, 9]
+    # With correlations of 0.6 and 0.9 the third is at least the cosine of their angles' sum.
+    third = np.cos(np.arccos(0.6) + np.arccos(X[1, 2] / 3e6))
+    np.testing.assert_allclose([X[0, 1], X[0, 2] / 6e-6], [1.2, third], rtol=1e-7)
+    assert X[1, 2] <= 2.7e6
+
+
+@pytest.mark.parametrize(("cell", "fault"), [("-4", "negative"), ("", "missing")])
+def test_a_variance_that_cannot_be_kept_is_bad_input(repair, cell, fault):
+    status, _, complaint = repair(f",A,B\nA,9,1\nB,1,{cell}\n", kind="covariance")
+    assert status == 2 and f"a variance is {fault}: (B, B)" in complaint
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxsvi._io._text import InputError
-from jaxsvi.cli._correlation_report import describe_input
+from jaxsvi.cli._matrix_report import describe_input
 from jaxsvi.cli._tables import LABEL_CHOICES, read_table
 
 # The deadline is there to catch a hang: an example takes about a millisecond.

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from ._cells import is_value, is_word, normalise, printable
+from ..._io._cells import is_value, is_word, normalise, printable
+from ..._io._text import InputError
 from ._layout import Layout
-from ._rows import TableError
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ def find_columns(layout: Layout, row_labels: tuple[str, ...]) -> Columns:
             notes.append(f"Skipped column {position + 1}, which holds no numbers.")
             del name_at[position]
     if len(name_at) != size:
-        raise TableError(_not_square(layout, name_at, row_labels))
+        raise InputError(_not_square(layout, name_at, row_labels))
 
     positions = list(name_at)
     if names and row_labels:
@@ -88,7 +88,7 @@ def _in_order_of(labels: tuple[str, ...], name_at: dict[int, str], notes: list[s
         return [position_of[row] for row in rows]
     for label, row, column in zip(labels, rows, columns, strict=True):
         if row and row != column and row in position_of:
-            raise TableError(
+            raise InputError(
                 f"'{printable(label)}' has different places among the rows and the columns, and "
                 "the labels do not pair up. Give rows and columns the same labels."
             )

@@ -1,12 +1,16 @@
 """Tell a matrix from what surrounds it: titles, a header, row labels and footnotes."""
 
+import re
 from dataclasses import dataclass
 
+from ..._io._cells import is_value, is_word, normalise, parse_number
 from ..._io._delimited import MAX_TITLE_ROWS
-from ._cells import is_value, is_word, normalise, parse_number
-from ._rows import Row, TableError
+from ..._io._text import InputError
+from ._rows import Row
 
 LABEL_CHOICES = ("auto", "both", "rows", "columns", "none")
+
+_FOOTNOTE = re.compile(r"[*†#]|(notes?|source)\b", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -22,7 +26,7 @@ class Layout:
 def find_layout(rows: list[Row], labels: str) -> Layout:
     """Locate the matrix. `labels` says which sides have labels, or is "auto" to find out."""
     if not any(map(_has_values, rows)):
-        raise TableError("holds no numbers. Expected a square table of correlations.")
+        raise InputError("holds no numbers. Expected a square table of them.")
     top = None if labels in ("rows", "none") else _find_header(rows)
     header = None if top is None else rows[top]
     body = _trim(rows if top is None else rows[top + 1 :], header)
@@ -73,9 +77,27 @@ def _numbers_the_rows_below(row: Row, below: list[Row]) -> bool:
     names = [normalise(cell) for cell in row.cells(left + 1, row.stop)]
     labels = [normalise(other.cell(left)) for other in below]
     shared = set(names) & set(labels)
-    if len(shared) <= max(len(names), len(labels)) / 2:
+    # A triangle without its diagonal has one label on each side that the other lacks.
+    is_shifted = bool(shared) and (names[1:] == labels[:-1] or names[:-1] == labels[1:])
+    if len(shared) <= max(len(names), len(labels)) / 2 and not is_shifted:
         return False
-    return not is_value(row.cell(left)) and (any(map(is_word, shared)) or _are_identifiers(names))
+    corner = row.cell(left)
+    if is_value(corner):
+        return False
+    if any(map(is_word, shared)) or _are_identifiers(names):
+        return True
+    # Otherwise the corner could be a cell of the diagonal, as it is if all of that is left out.
+    is_hollow = all(other.cell(left + 1 + at) == corner for at, other in enumerate(below))
+    is_hollow &= bool(below[0].cell(left + 2) and below[-1].cell(left + 1))
+    return is_word(corner) or (_are_maturities(names) and not is_hollow)
+
+
+def _are_maturities(cells: list[str]) -> bool:
+    """Whether these are distinct numbers that would be an odd row of correlations."""
+    numbers = [number for number in map(parse_number, cells) if number is not None]
+    if not len(cells) == len(set(numbers)) > 1:
+        return False
+    return numbers == sorted(numbers) or 1 in numbers or (len(numbers) > 2 and min(numbers) >= 0)
 
 
 def _starts_with_numbering(body: list[Row]) -> bool:
@@ -84,7 +106,7 @@ def _starts_with_numbering(body: list[Row]) -> bool:
     return (
         len(names) == len(body) - 1
         and _are_identifiers(names)
-        and _has_unit_diagonal(body[1:], body[0].start)
+        and _is_matrix(body[1:], body[0].start)
     )
 
 
@@ -94,9 +116,11 @@ def _has_row_labels(body: list[Row], left: int, header: Row | None) -> bool:
         return True
     if max(row.stop for row in body) - left <= len(body):
         return header is not None and header.stop - left > len(body) and header.start > left
-    if header is not None and set(cells) <= set(header.filled()):
-        return True
-    return _are_identifiers(cells) and _has_unit_diagonal(body, left + 1)
+    if header is not None:
+        unnamed = set(cells) - set(header.filled())
+        if not unnamed or (len(unnamed) == 1 < len(cells) and not is_value(header.cell(left))):
+            return True
+    return _are_identifiers(cells) and _is_matrix(body, left + 1)
 
 
 def _trim(rows: list[Row], header: Row | None) -> list[Row]:
@@ -105,6 +129,8 @@ def _trim(rows: list[Row], header: Row | None) -> list[Row]:
 
     def belongs(row: Row) -> bool:
         is_named = normalise(row.cell(row.start)) in names
+        if not is_named and _FOOTNOTE.match(row.cell(row.start)) and _is_prose(row):
+            return False
         return is_named or _has_values(row) or not any(map(is_word, row.filled()))
 
     def is_title(row: Row) -> bool:
@@ -112,7 +138,7 @@ def _trim(rows: list[Row], header: Row | None) -> list[Row]:
         is_text = _is_mostly_words(row) and any(map(is_word, row.filled()))
         return is_text and not is_named
 
-    stop = next(index for index in range(len(rows), 0, -1) if belongs(rows[index - 1]))
+    stop = next((index for index in range(len(rows), 0, -1) if belongs(rows[index - 1])), 1)
     start = next((index for index in range(stop) if not is_title(rows[index])), 0)
     body = rows[start:stop]
 
@@ -122,6 +148,10 @@ def _trim(rows: list[Row], header: Row | None) -> list[Row]:
     if header is None and width > 1 and all(map(_is_key_and_value, surplus)):
         return body[len(surplus) :]
     return body
+
+
+def _is_prose(row: Row) -> bool:
+    return sum(map(is_word, row.filled())) > 1
 
 
 def _is_key_and_value(row: Row) -> bool:
@@ -140,8 +170,13 @@ def _are_identifiers(cells: list[str]) -> bool:
     return unlike_correlations and len(set(cells)) == len(cells)
 
 
-def _has_unit_diagonal(body: list[Row], left: int) -> bool:
-    return all(parse_number(row.cell(left + index)) == 1 for index, row in enumerate(body))
+def _is_matrix(body: list[Row], left: int) -> bool:
+    """Whether the cells from `left` on have a unit diagonal, or begin symmetrically."""
+    if all(parse_number(row.cell(left + index)) == 1 for index, row in enumerate(body)):
+        return True
+    across = list(map(parse_number, body[0].cells(left, left + len(body))))
+    down = [parse_number(row.cell(left)) for row in body]
+    return len(body) > 1 and None not in down and across == down
 
 
 def _is_mostly_words(row: Row) -> bool:

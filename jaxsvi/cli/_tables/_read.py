@@ -1,164 +1,144 @@
 """Read a file into a square matrix."""
 
-import contextlib
 import os
-from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 
-from ..._io._text import InputError, read_lines
-from ._cells import is_unknown, normalise, parse_number, printable
+from ..._io._cells import is_value, parse_number
+from ..._io._text import InputError
 from ._columns import find_columns
-from ._layout import Layout, find_layout
-from ._rows import MAX_BYTES, MAX_SIZE, Row, TableError, split_rows, too_large
+from ._conventions import interpreted
+from ._journal import every_variable, named_columns
+from ._layout import find_layout
+from ._levels import one_label_column
+from ._numbers import NumberFormat
+from ._pairs import read_pairs
+from ._printouts import one_statistic, uncommented
+from ._reading import Reading
+from ._rows import MAX_ROWS, MAX_SIZE, Row, skipped, too_large
+from ._source import Source, open_source
 from ._table import Table
 
-# Sums of squares of anything below this are far from overflow.
-_LARGEST_ENTRY = 1e100
 
-
-def read_table(
-    path: str | os.PathLike[str],
-    *,
-    labels: str = "auto",
-    unknown: Collection[str] = (),
-    encoding: str | None = None,
-) -> Table:
+def read_table(path: str | os.PathLike[str], **options: Any) -> Table:
     """Read a square table, or raise `InputError` with the line and the cause.
 
     Args:
-        path: a text file.
-        labels: the sides that have labels, one of `LABEL_CHOICES`.
-        unknown: more texts that stand for an empty cell.
-        encoding: as for `read_lines`.
+        path: a text file, a workbook, or "-" for standard input.
+        options: the fields of `Reading`.
     """
-    notes: list[str] = []
-    lines = read_lines(path, max_bytes=MAX_BYTES, encoding=encoding, notify=notes.append)
-    try:
-        rows, separator = split_rows(lines)
-        layout = find_layout(rows, labels)
-        body = layout.body
-        if len(body) > MAX_SIZE:
-            raise too_large()
-        at = layout.label_column
-        row_labels = () if at is None else tuple(row.cell(at) for row in body)
-        columns = find_columns(layout, row_labels)
-        values = _parse_matrix(body, columns.positions, set(map(normalise, unknown)))
-        _check_ones_are_on_the_diagonal(values)
-    except TableError as error:
-        raise InputError(f"{path}: {error}") from None
+    reading = Reading(**options)
+    with open_source(path, reading) as source:
+        return interpreted(read_pairs(source, reading) or _read_square(source, reading), reading)
+
+
+def _read_square(source: Source, reading: Reading) -> Table:
+    rows, notes, labels = source.rows, list(source.notes), reading.labels
+    if len(rows) > MAX_ROWS:
+        raise too_large()
+    if labels in ("auto", "columns", "both"):
+        rows, names_columns = uncommented(rows, notes)
+        labels = "columns" if names_columns else labels
+    if labels == "auto":
+        rows = one_statistic(rows, reading.covariance, notes)
+        rows = named_columns(one_label_column(rows, notes), source.separator, notes)
+    layout = find_layout(rows, labels)
+    first, last = layout.body[0].line, layout.body[-1].line
+    notes += [
+        skipped(row) for row in rows if row is not layout.header and not first <= row.line <= last
+    ]
+    layout = every_variable(layout, notes)
+    body, at = layout.body, layout.label_column
+    if len(body) > MAX_SIZE:
+        raise too_large()
+    row_labels = () if at is None else tuple(row.cell(at) for row in body)
+    columns = find_columns(layout, row_labels)
+    notes += columns.notes
+
     start, stop = min(columns.positions), max(columns.positions) + 1
+    cells = (cell for row in body for cell in row.cells(start, stop))
+    numbers = NumberFormat.of(cells, reading, source.separator, notes)
+    values = _parse_matrix(body, columns.positions, numbers, notes)
+    if not reading.covariance and _has_reliabilities(body, columns.positions):
+        notes.append("The diagonal is in parentheses, as reliabilities are, and was skipped.")
+        np.fill_diagonal(values, np.nan)
+    if labels == "auto":
+        notes += _doubts_about_labels(values, row_labels, columns.labels, columns.corner)
     sample = body[:: len(body) // 10 + 1] + body[-1:]
     has_commas = any("," in cell for row in sample for cell in row.cells(start, stop))
+    mark = "," if has_commas and numbers.thousands != "," else "."
     return Table(
-        values,
-        row_labels,
-        columns.labels,
-        columns.corner,
-        separator,
-        decimal_mark="," if has_commas else ".",
-        notes=(*notes, *_skipped(rows, layout), *columns.notes),
+        values, row_labels, columns.labels, columns.corner, source.separator, mark, tuple(notes)
     )
 
 
-def _parse_matrix(body: list[Row], positions: list[int], unknown: set[str]) -> np.ndarray:
+def _parse_matrix(
+    body: list[Row], positions: list[int], numbers: NumberFormat, notes: list[str]
+) -> np.ndarray:
     size = len(body)
     in_file_order = sorted(positions)
     values = np.empty((size, size))
     for index, row in enumerate(body):
-        values[index] = _parse_row(row, in_file_order, unknown)
+        values[index] = numbers.row(row, in_file_order)
 
     if positions != in_file_order:
         _check_lengths(body, [in_file_order[-1] + 1] * size)
         return values[:, np.searchsorted(in_file_order, positions)]
-    if _is_upper_triangle_pushed_left(values):
+    if size > 1 and _is_upper_triangle_pushed_left(values):
+        notes.append("Each row is one entry shorter, and was read as starting on the diagonal.")
         for index in range(size):
             values[index] = np.roll(values[index], index)
-    elif np.isnan(values[np.triu(np.ones((size, size), bool), 1)]).all():
+    elif not np.isfinite(values[~np.tri(size, dtype=bool)]).any():
         _check_lengths(body, in_file_order)
-        _check_triangle_has_diagonal(values)
     else:
         _check_lengths(body, [in_file_order[-1] + 1] * size)
     return values
 
 
-def _parse_row(row: Row, positions: list[int], unknown: set[str]) -> np.ndarray:
-    cells = row.cells(0, positions[-1] + 1)
-    cells = [cells[position] for position in positions]
-
-    # Most rows are plain, and `float` reads them many times faster. It also reads 1_0 and NaN,
-    # which must be refused, so those go the slow way.
-    text = "\0".join(cells).replace(",", ".")
-    if not any(letter in text for letter in "_nN") and unknown.isdisjoint(map(str.strip, cells)):
-        with contextlib.suppress(ValueError):
-            values = np.array([float(cell) if cell else np.nan for cell in text.split("\0")])
-            if not (np.abs(values) > _LARGEST_ENTRY).any():
-                return values
-
-    parsed: dict[str, float] = {}
-    for position, cell in zip(positions, cells, strict=True):
-        if cell not in parsed:
-            parsed[cell] = _parse_cell(cell, unknown, row.line, position + 1)
-    return np.array([parsed[cell] for cell in cells])
-
-
-def _parse_cell(cell: str, unknown: set[str], line: int, column: int) -> float:
-    if is_unknown(cell) or normalise(cell) in unknown:
-        return np.nan
-    number = parse_number(cell)
-    if number is not None and abs(number) <= _LARGEST_ENTRY:
-        return number
-    cause = "is not a number" if number is None else "is too large"
-    raise TableError(
-        f"line {line}, column {column}: '{printable(cell.strip())}' {cause}. If the entry is "
-        "unknown, leave the cell empty or pass its text to --unknown."
-    )
-
-
 def _is_upper_triangle_pushed_left(values: np.ndarray) -> bool:
     """Whether each row starts at its diagonal entry, as when spaces align the columns."""
-    size = len(values)
-    return bool((values[:, 0] == 1).all()) and all(
-        np.isnan(values[index, size - index :]).all() for index in range(size)
+    written = np.tri(len(values), dtype=bool)[::-1]
+    is_telling = (values[:, 0] == 1).all() or (
+        len(values) > 2 and not np.isnan(values[written]).any()
     )
+    return bool(is_telling and np.isnan(values[~written]).all())
 
 
 def _check_lengths(body: list[Row], lengths: list[int]) -> None:
     """A row that stops early was cut off: an empty cell would have left its separator."""
     for row, length in zip(body, lengths, strict=True):
         if row.length < length:
-            raise TableError(
+            raise InputError(
                 f"line {row.line} has {row.length} cells, but needs {length}. "
                 "Write an unknown entry as an empty cell between separators."
             )
 
 
-def _check_triangle_has_diagonal(values: np.ndarray) -> None:
-    if len(values) > 1 and (np.abs(np.diagonal(values)) < 1).all():
-        raise TableError("no row of the triangle ends in 1. Add its diagonal of ones.")
+def _has_reliabilities(body: list[Row], positions: list[int]) -> bool:
+    diagonal = [row.cell(at) for row, at in zip(body, positions, strict=True)]
+    in_parentheses = [cell.startswith("(") and cell.endswith(")") for cell in diagonal]
+    return 2 * sum(in_parentheses) > len(body)
 
 
-def _check_ones_are_on_the_diagonal(values: np.ndarray) -> None:
-    """Refuse a matrix whose rows or columns alone were sorted: averaging would scramble it."""
-    ones = values == 1
-    is_permutation = (ones.sum(axis=0) == 1).all() and (ones.sum(axis=1) == 1).all()
-    if is_permutation and not ones.diagonal().all():
-        restored = values[:, ones.argmax(axis=1)]
-        if _is_symmetric(restored) and not _is_symmetric(values):
-            raise TableError(
-                "the ones are off the diagonal, so rows and columns are in different orders. "
-                "Sort them alike, or label both."
-            )
-
-
-def _is_symmetric(values: np.ndarray) -> bool:
-    return not (np.abs(values - values.T) > 1e-9).any()
-
-
-def _skipped(rows: list[Row], layout: Layout) -> list[str]:
-    first, last = layout.body[0].line, layout.body[-1].line
-    return [
-        f"Skipped line {row.line}: {printable(' '.join(row.filled()))}"
-        for row in rows
-        if row is not layout.header and not first <= row.line <= last
-    ]
+def _doubts_about_labels(
+    values: np.ndarray, rows: tuple[str, ...], columns: tuple[str, ...], corner: str
+) -> list[str]:
+    """Labels that are numbers look like one more row and column of a symmetric matrix."""
+    size, diagonal = len(values), values.diagonal()
+    if rows and columns and not corner:
+        if all(abs(parse_number(label) or 0) <= 1 and is_value(label) for label in rows):
+            return [
+                "The first row and column were read as labels. If they are entries of a "
+                f"{size + 1} by {size + 1} matrix, pass --labels none."
+            ]
+    elif not (rows or columns) and size > 2 and diagonal[0] != 1:
+        rest, first_row = diagonal[1:], values[0, 1:]
+        is_corner = np.isfinite(rest).all() and not 0 < diagonal[0] < np.inf
+        is_hollow = not np.isfinite(diagonal).any() and (first_row[:-1] < first_row[1:]).all()
+        if is_corner or is_hollow or (rest == 1).all():
+            return [
+                "The first row and column were read as entries. If they are the labels of a "
+                f"{size - 1} by {size - 1} matrix, pass --labels both."
+            ]
+    return []

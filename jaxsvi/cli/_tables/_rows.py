@@ -1,23 +1,24 @@
-"""Split lines into rows of cells, and stop as soon as there are too many."""
+"""Rows of cells, from lines or from a sheet, which stop as soon as there are too many."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-from ..._io._delimited import MAX_TITLE_ROWS, QuoteError, read_rows
+from ..._io._cells import parse_number, printable
+from ..._io._delimited import MAX_TITLE_ROWS, Rows, read_rows
 from ..._io._text import InputError
-from ._cells import parse_number
 
 MAX_SIZE = 5000
 MAX_BYTES = 2**30
+# The margin is for titles and labels; the exact size is checked once it is known.
+MAX_ROWS = MAX_SIZE + MAX_TITLE_ROWS
+MAX_PAIRS = 10**6
+# The most cells in a row of a list of pairs: an index, two names, and some statistics.
+MAX_PAIR_CELLS = 12
 
 # A spreadsheet may pad its export to a whole sheet, which has about half as many lines.
 _MAX_LINES = 2**21
 _MAX_LINE_LENGTH = 2**22
 _SAMPLE_LENGTH = 1000
-
-
-class TableError(InputError):
-    """A fault in a table, before the file's name is put in front."""
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,16 @@ class Row:
     length: int
     # Joined by NUL, which no text holds: millions of separate strings would take gigabytes.
     packed: str
+
+    @classmethod
+    def of(cls, line: int, cells: list[str]) -> "Row":
+        """At least one of the cells must be filled."""
+        start = next(index for index, cell in enumerate(cells) if cell.strip())
+        stop = next(index for index in range(len(cells), 0, -1) if cells[index - 1].strip())
+        return cls(line, start, stop, len(cells), "\0".join(cells[:stop]))
+
+    def written(self) -> list[str]:
+        return self.cells(0, self.length)
 
     def cells(self, start: int, stop: int) -> list[str]:
         """The cells in these columns, empty beyond the row's end."""
@@ -48,20 +59,39 @@ def split_rows(lines: Iterable[str]) -> tuple[list[Row], str]:
     numbered, separator = read_rows(
         _within_limits(lines), _digits_in_numbers, sample_length=_SAMPLE_LENGTH
     )
+    return collect_rows(numbered), separator
+
+
+def collect_rows(numbered: Rows) -> list[Row]:
     rows: list[Row] = []
-    try:
-        for line, cells in numbered:
-            rows.append(_pack(line, cells))
-            # The margin is for titles and labels; the exact size is checked once it is known.
-            if max(len(rows), rows[-1].stop - rows[-1].start) > MAX_SIZE + MAX_TITLE_ROWS:
-                raise too_large()
-    except QuoteError as error:
-        raise TableError(str(error)) from None
-    return rows, separator
+    for line, cells in numbered:
+        rows.append(row := Row.of(line, cells))
+        width = row.stop - row.start
+        if width > MAX_ROWS or (len(rows) == MAX_ROWS and not _may_list_pairs(rows)):
+            raise too_large()
+        if len(rows) > MAX_PAIRS + MAX_TITLE_ROWS:
+            raise InputError(f"the list is longer than the limit of {MAX_PAIRS} pairs.")
+        if len(rows) > MAX_ROWS and width > MAX_PAIR_CELLS:
+            raise too_large()
+    return rows
 
 
-def too_large() -> TableError:
-    return TableError(f"the matrix is larger than the limit of {MAX_SIZE} by {MAX_SIZE}.")
+def rebuilt(rows: Iterable[tuple[Row, list[str]]]) -> list[Row]:
+    """Each row with other cells, unless none of them is filled."""
+    return [Row.of(row.line, cells) for row, cells in rows if any(map(str.strip, cells))]
+
+
+def skipped(row: Row) -> str:
+    return f"Skipped line {row.line}: {printable(' '.join(row.filled()))}"
+
+
+def _may_list_pairs(rows: list[Row]) -> bool:
+    widths = [row.stop - row.start for row in rows[MAX_TITLE_ROWS:]]
+    return min(widths) >= 2 and max(widths) <= MAX_PAIR_CELLS
+
+
+def too_large() -> InputError:
+    return InputError(f"the matrix is larger than the limit of {MAX_SIZE} by {MAX_SIZE}.")
 
 
 def _within_limits(lines: Iterable[str]) -> Iterator[str]:
@@ -69,12 +99,6 @@ def _within_limits(lines: Iterable[str]) -> Iterator[str]:
         if number > _MAX_LINES or len(line) > _MAX_LINE_LENGTH:
             raise too_large()
         yield line
-
-
-def _pack(line: int, cells: list[str]) -> Row:
-    start = next(index for index, cell in enumerate(cells) if cell.strip())
-    stop = next(index for index in range(len(cells), 0, -1) if cells[index - 1].strip())
-    return Row(line, start, stop, len(cells), "\0".join(cells[:stop]))
 
 
 def _digits_in_numbers(sample: list[list[str]]) -> int:

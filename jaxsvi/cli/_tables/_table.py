@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ._cells import printable
+from ..._io._cells import printable
 
 
 @dataclass(frozen=True)
@@ -26,3 +26,9 @@ class Table:
 
     def entry_name(self, row: int, column: int) -> str:
         return f"({self.name(row)}, {self.name(column)})"
+
+    def some(self, mask: np.ndarray) -> str:
+        """The names of the first few entries in `mask`, and how many more there are."""
+        entries = np.argwhere(mask)
+        names = ", ".join(self.entry_name(row, column) for row, column in entries[:3])
+        return names if len(entries) <= 3 else f"{names} and {len(entries) - 3} more"
