@@ -1,8 +1,9 @@
 """From the tables that a user names to the matrix, weights, bounds and mask of the solver."""
 
 import argparse
-import math
+import dataclasses
 import os
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from .._io._text import STANDARD_STREAM, InputError, input_name
 from ._tables import Reading, Table, read_entries
 
 _OPTIONS = ("weights", "fixed", "fixed_values", "lower", "upper")
+_NO_BOUND = {"lower": ("-inf", "-infinity"), "upper": ("inf", "+inf", "infinity")}
 
 
 def completed(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -56,7 +58,7 @@ class _Tables:
         self._silent = np.full(matrix.values.shape, np.nan)
 
     def weights(self, path: str) -> np.ndarray:
-        weights = self._read("--weights", path, for_variables=True)
+        weights = self._read("--weights", path)
         negative = np.diag(weights < 0) if weights.ndim == 1 else weights < 0
         self.refuse(negative | negative.T, f"{input_name(path)}: a weight is negative")
         if weights.ndim == 2:
@@ -71,12 +73,12 @@ class _Tables:
         return np.outer(weights, weights)
 
     def bound(self, side: str, text: str | None) -> np.ndarray:
-        if text is None:
+        if text is None or text.lower() in _NO_BOUND[side]:
             return self._silent
-        number = _number(text)
+        number = None if os.path.exists(text) else parse_number(text)
         if number is not None:
             return _off_diagonal(np.full_like(self._silent, number))
-        bounds = _off_diagonal(self._read(f"--{side}", text))
+        bounds = _off_diagonal(self._read(f"--{side}", text, unknown=_NO_BOUND[side]))
         self._note_count(f"--{side}", bounds)
         return (np.fmax if side == "lower" else np.fmin)(bounds, bounds.T)
 
@@ -116,11 +118,12 @@ class _Tables:
         return _mirrored(values)
 
     def _read(
-        self, option: str, path: str, *, flags: bool = False, for_variables: bool = False
+        self, option: str, path: str, *, flags: bool = False, unknown: Collection[str] = ()
     ) -> np.ndarray:
-        entries = read_entries(path, self._matrix, self._reading, flags=flags)
+        reading = dataclasses.replace(self._reading, unknown=(*self._reading.unknown, *unknown))
+        entries = read_entries(path, self._matrix, reading, flags=flags)
         self.notes += [f"{option}: {note}" for note in entries.notes]
-        if entries.values.ndim == 1 and not for_variables:
+        if entries.values.ndim == 1 and option != "--weights":
             raise InputError(
                 f"{input_name(path)}: has a value for each variable, but {option} is for entries. "
                 "Label rows and columns, or name two variables on each line."
@@ -140,13 +143,6 @@ class _Tables:
         self.notes.append(
             f"{option}: for {np.count_nonzero(given)} of {pairs} pairs{names}{remark}."
         )
-
-
-def _number(text: str) -> float | None:
-    """A bound for every entry, which is NaN if infinite; None if `text` names a table."""
-    if os.path.exists(text):
-        return None
-    return math.nan if text.lower().lstrip("+-") == "inf" else parse_number(text)
 
 
 def _mirrored(values: np.ndarray) -> np.ndarray:

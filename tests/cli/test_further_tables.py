@@ -115,6 +115,7 @@ def test_values_and_bounds_combine(request_of):
         (["--weights", "A,B,-2"], r"negative: \(A, B\)"),
         (["--weights", "A,B,2/A,C,high"], "'high' is not a number"),
         (["--weights", "1,2,5/1,3,6/2,3,7/3,3,1"], "or 3 by 3 numbers; but has 4 by 3"),
+        (["--weights", "A,B,inf"], "'inf' is not a number"),
         (["--lower", "A,0.1/B,0.2"], "--lower is for entries"),
         (["--lower", "A,B,0.5", "--upper", "0.4"], r"--lower is above --upper: \(A, B\)"),
         (["--fixed", "A,B", "--upper", "0.4"], "outside its bounds"),

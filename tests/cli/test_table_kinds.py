@@ -64,6 +64,7 @@ KINDS = {
     "pairs without titles": "A,B,.9/A,C,-.25/C,B,.5",
     "pairs with an index": ",x,y,0/0,A,A,1/1,A,B,.9/2,A,C,-.25/3,B,C,.5",
     "pairs from pandas": "level_0,level_1,0/A,B,.9/A,C,-.25/B,C,.5",
+    "pairs, values first": "r,x,y/.9,A,B/-.25,A,C/.5,B,C",
     "pairs with statistics": "x,y,n,cor,p/A,B,9,.9,0/A,C,9,-.25,.2/B,C,9,.5,.1",
 }
 SAVED = {
@@ -217,6 +218,8 @@ def test_a_comma_that_may_group_thousands_needs_an_option(read):
         ("A,B,.9/A,C,.1/B,C,.5/A,B,.8", r"line 4: \(A, B\) is listed again"),
         ("Oil,Gas,.9/oil,Tin,.1/Gas,Tin,.5", "'Oil' and 'oil'"),
         ("x,y,u,v/A,B,.9,1/A,C,.1,2/B,C,.5,3", "numbers in columns 3, 4"),
+        ("x,y,r/A,B,about .9/A,C,.1/B,C,.5", "line 2, column 3: 'about .9'"),
+        ("x,y,r/A,B,.9/A,C,.1/B,C,high", "line 4, column 3: 'high'"),
         ("x,y,r/A,B,.9/A,C,high/B,C,.5", "line 3, column 3: 'high'"),
     ],
 )

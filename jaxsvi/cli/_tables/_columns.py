@@ -106,6 +106,8 @@ def _not_square(layout: Layout, name_at: dict[int, str], row_labels: tuple[str, 
         if not any(map(is_value, row.filled())):
             return f"{message} Line {row.line} holds no numbers."
     if layout.header is not None and row_labels:
+        if "" in row_labels:
+            return f"{message} Line {body[row_labels.index('')].line} has no label."
         rows = {normalise(label): label for label in row_labels}
         columns = {normalise(name): name for name in name_at.values() if name}
         for key in [*rows, *columns] if rows.keys() & columns.keys() else []:

@@ -20,7 +20,6 @@ from ._table import Table
 
 _FLAGS = dict.fromkeys(["true", "yes", "x", "fixed", "wahr", "vrai"], 1.0)
 _FLAGS |= dict.fromkeys(["false", "no", "falsch", "faux"], 0.0)
-_NO_BOUND = frozenset({"inf", "+inf", "-inf", "infinity", "-infinity"})
 
 # A cell's row and position in the file, and the variable or the two variables that it is for.
 _Cell = tuple[Row, int, str, tuple[int, ...]]
@@ -62,7 +61,7 @@ def read_entries(path: str, matrix: Table, reading: Reading, *, flags: bool = Fa
             if flags and word in _FLAGS:
                 value = _FLAGS[word]
             else:
-                value = np.nan if word in _NO_BOUND else numbers.cell(text, row.line, position)
+                value = numbers.cell(text, row.line, position)
             if not np.isnan(value):
                 place(values, at, value, row.line, " and ".join(map(matrix.name, at)))
         dashes = values == DASH

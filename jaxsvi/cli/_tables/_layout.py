@@ -129,7 +129,7 @@ def _trim(rows: list[Row], header: Row | None) -> list[Row]:
 
     def belongs(row: Row) -> bool:
         is_named = normalise(row.cell(row.start)) in names
-        if not is_named and _FOOTNOTE.match(row.cell(row.start)) and _is_prose(row):
+        if not is_named and is_footnote(row):
             return False
         return is_named or _has_values(row) or not any(map(is_word, row.filled()))
 
@@ -150,8 +150,9 @@ def _trim(rows: list[Row], header: Row | None) -> list[Row]:
     return body
 
 
-def _is_prose(row: Row) -> bool:
-    return sum(map(is_word, row.filled())) > 1
+def is_footnote(row: Row) -> bool:
+    """Whether this begins as a note does, and goes on in words. It may hold numbers too."""
+    return bool(_FOOTNOTE.match(row.cell(row.start))) and sum(map(is_word, row.filled())) > 1
 
 
 def _is_key_and_value(row: Row) -> bool:

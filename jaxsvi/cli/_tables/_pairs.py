@@ -7,6 +7,7 @@ import numpy as np
 from ..._io._cells import is_unknown, is_value, is_word, normalise, parse_number, printable
 from ..._io._delimited import MAX_TITLE_ROWS
 from ..._io._text import InputError
+from ._layout import is_footnote
 from ._numbers import NumberFormat
 from ._printouts import statistic_pattern
 from ._reading import Reading
@@ -14,6 +15,7 @@ from ._rows import MAX_PAIR_CELLS, MAX_SIZE, Row, skipped, too_large
 from ._source import Source
 from ._table import Table
 
+_DECIMAL = re.compile(r"[.,]\d")
 _VALUE_TITLE = re.compile(r"^(value|estimate|coef\w*|freq)$")
 
 
@@ -26,9 +28,9 @@ def read_pairs(source: Source, reading: Reading) -> Table | None:
     if not entries or entries[0] > MAX_TITLE_ROWS:
         return None
     first, stop = entries[0], entries[-1] + 1
-    while first and _is_unknown_entry(rows[first - 1]):
+    while first and _is_spoilt_entry(rows[first - 1], is_above=True):
         first -= 1
-    while stop < len(rows) and _is_unknown_entry(rows[stop]):
+    while stop < len(rows) and _is_spoilt_entry(rows[stop], is_above=False):
         stop += 1
     first += _has_a_number_for_a_title(rows[first:stop])
     body = rows[first:stop]
@@ -37,14 +39,16 @@ def read_pairs(source: Source, reading: Reading) -> Table | None:
     if right - left > MAX_PAIR_CELLS:
         return None
     columns = {at: [row.cell(at) for row in body] for at in range(left, right)}
-    for at in range(left, min(left + 2, right - 2)):  # An index may come first.
-        numeric = [other for other in range(at + 2, right) if any(map(is_value, columns[other]))]
+    for at in range(left, min(left + 2, right - 1)):  # An index or the value may come first.
+        others = range(at + 2, right) or range(left, at)
+        numeric = [other for other in others if any(map(is_value, columns[other]))]
+        if at + 2 == right and not any(map(is_word, columns[at + 1])):
+            break
         if numeric and _name_pairs(
             columns[at], columns[at + 1], [columns[c] for c in numeric], header
         ):
             position = _value_column(numeric, header, reading)
-            notes = [*source.notes, *(skipped(row) for row in rows[:first] if row is not header)]
-            notes += map(skipped, rows[stop:])
+            notes = [*source.notes, *map(skipped, rows[:first] + rows[stop:])]
             notes.append(f"Read a list of {len(body)} pairs, with values in column {position + 1}.")
             numbers = NumberFormat.of(columns[position], reading, source.separator, notes)
             labels, values = _scatter(body, at, position, numbers)
@@ -62,7 +66,8 @@ def place(values: np.ndarray, at: tuple[int, ...], value: float, line: int, name
 
 def _may_be_entry(row: Row) -> bool:
     cells = row.filled()
-    return len(cells) > 2 and any(map(is_value, cells[2:]))
+    starts_with_value = len(cells) == 3 and is_value(cells[0]) and all(map(is_word, cells[1:]))
+    return starts_with_value or any(map(is_value, cells[2:]))
 
 
 def _has_a_number_for_a_title(rows: list[Row]) -> bool:
@@ -75,10 +80,14 @@ def _has_a_number_for_a_title(rows: list[Row]) -> bool:
     )
 
 
-def _is_unknown_entry(row: Row) -> bool:
-    """Two names, and an empty cell or the like for their value."""
-    cells = row.cells(row.start, row.length)
-    return len(cells) > 2 and bool(cells[1].strip()) and all(map(is_unknown, cells[2:]))
+def _is_spoilt_entry(row: Row, is_above: bool) -> bool:
+    """Two names and no number, which must not pass for a header or a footnote."""
+    cells = [cell.strip() for cell in row.cells(row.start, row.length)]
+    if len(cells) < 3 or not cells[1]:
+        return False
+    if all(map(is_unknown, cells[2:])):
+        return True
+    return bool(_DECIMAL.search(cells[2])) if is_above else not is_footnote(row)
 
 
 def _name_pairs(

@@ -8,8 +8,10 @@ from ._rows import Row, rebuilt, skipped
 # The columns that may come before the entries: an index, a group, a name and a statistic.
 LABEL_COLUMNS = 4
 
-_CORRELATION = re.compile(r"^(r|rho|cor)$|\bcorr\b|[ck]orr?[eé]l|pearson|spearman|kendall")
-_COVARIANCE = re.compile(r"\bcov\b|[ck]ovar")
+_CORRELATION = re.compile(
+    r"^(r|rho|cor)$|\bcorr\b|[ck]orr?[eé]l|коррел|相[关關関]|상관|pearson|spearman|kendall"
+)
+_COVARIANCE = re.compile(r"\bcov\b|[ck]o[vw]ar|ковар|协方差|共分散|공분산")
 
 
 def statistic_pattern(covariance: bool) -> re.Pattern[str]:
@@ -80,7 +82,7 @@ def _rows_of(statistic: str, leading: list[list[str]], at: int) -> dict[int, lis
         if any(cells[at : at + 2]):
             above = [cell or other for cell, other in zip(cells[: at + 1], above, strict=False)]
             # A footnote has nothing after its first cell.
-            if above[at] == statistic and (at or any(cells[1:])):
+            if normalise(above[at]) == normalise(statistic) and (at or any(cells[1:])):
                 kept[index] = above + cells[at + 1 :]
     return kept
 
