@@ -4,6 +4,7 @@ import dataclasses
 import os
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,18 +12,28 @@ from ..._io._cells import is_value, is_word, normalise, parse_number, printable
 from ..._io._text import InputError
 from ._conventions import empty_zero_triangle
 from ._numbers import DASH, NumberFormat
-from ._pairs import place
+from ._pairs import listed_again
 from ._printouts import uncommented
 from ._reading import Reading
 from ._rows import Row, skipped
 from ._source import open_source
 from ._table import Table
 
-_FLAGS = dict.fromkeys(["true", "yes", "x", "fixed", "wahr", "vrai"], 1.0)
-_FLAGS |= dict.fromkeys(["false", "no", "falsch", "faux"], 0.0)
+_FLAGS = dict.fromkeys(["true", "yes", "x", "fixed", "wahr", "vrai"], "1")
+_FLAGS |= dict.fromkeys(["false", "no", "falsch", "faux"], "0")
 
-# A cell's row and position in the file, and the variable or the two variables that it is for.
-_Cell = tuple[Row, int, str, tuple[int, ...]]
+
+class _Run(NamedTuple):
+    """Neighbouring cells from `start` on, for `variables` alone or paired with the one `first`."""
+
+    row: Row
+    start: int
+    first: tuple[int, ...]
+    variables: list[int]
+
+    @property
+    def stop(self) -> int:
+        return self.start + len(self.variables)
 
 
 @dataclass(frozen=True)
@@ -50,20 +61,12 @@ def read_entries(path: str, matrix: Table, reading: Reading, *, flags: bool = Fa
             raise InputError(f"name the sheet that is meant, as in {path}#SHEET.")
         variables, notes = _Variables(matrix), list(source.notes)
         rows = _without_titles(uncommented(source.rows, notes)[0], variables, notes)
-        cells = list(_cells(rows, variables, flags, notes))
-        texts = (text for _, _, text, _ in cells)
-        numbers = NumberFormat.of(
-            texts, dataclasses.replace(reading, covariance=True), source.separator, notes
-        )
-        values = np.full((variables.count,) * len(cells[0][3]), np.nan)
-        for row, position, text, at in cells:
-            word = normalise(text)
-            if flags and word in _FLAGS:
-                value = _FLAGS[word]
-            else:
-                value = numbers.cell(text, row.line, position)
-            if not np.isnan(value):
-                place(values, at, value, row.line, " and ".join(map(matrix.name, at)))
+        runs = list(_runs(rows, variables, flags, notes))
+        texts = (text for run in runs for text in run.row.cells(run.start, run.stop))
+        # Weights may be in the thousands, whatever the matrix is.
+        reading = dataclasses.replace(reading, covariance=True)
+        numbers = NumberFormat.of(texts, reading, source.separator, notes)
+        values = _scatter(runs, numbers, matrix, flags)
         dashes = values == DASH
         values[dashes] = 0.0 if reading.dash == "zero" else np.nan
         if reading.dash == "auto" and dashes.any():
@@ -75,6 +78,22 @@ def read_entries(path: str, matrix: Table, reading: Reading, *, flags: bool = Fa
                 "If the zeros are meant, pass --triangle both."
             )
         return Entries(values, notes)
+
+
+def _scatter(runs: list[_Run], numbers: NumberFormat, matrix: Table, flags: bool) -> np.ndarray:
+    values = np.full((len(matrix.values),) * (len(runs[0].first) + 1), np.nan)
+    for run in runs:
+        row, at = run.row, (*run.first, run.variables)
+        if flags:
+            cells = row.written()
+            meaning = {cell: _FLAGS.get(normalise(cell), cell) for cell in set(cells)}
+            row = Row.of(row.line, [meaning[cell] for cell in cells])
+        given, earlier = numbers.row(row, list(range(run.start, run.stop))), values[at]
+        if ((given < earlier) | (given > earlier)).any():
+            names = " and ".join(map(matrix.name, (*run.first, run.variables[0])))
+            raise listed_again(row.line, names)
+        values[at] = np.fmax(given, earlier)
+    return values
 
 
 class _Variables:
@@ -136,9 +155,7 @@ def _without_titles(rows: list[Row], variables: _Variables, notes: list[str]) ->
     return rows[kept[0] : kept[-1] + 1]
 
 
-def _cells(
-    rows: list[Row], variables: _Variables, flags: bool, notes: list[str]
-) -> Iterator[_Cell]:
+def _runs(rows: list[Row], variables: _Variables, flags: bool, notes: list[str]) -> Iterator[_Run]:
     left = min(row.start for row in rows)
     width = max(row.stop for row in rows) - left
     first, last = rows[0], rows[-1]
@@ -169,7 +186,7 @@ def _cells(
     if 1 in (width, len(rows)) and all(is_value(cell) for row in rows for cell in row.filled()):
         cells = [(row, at) for row in rows for at in range(left, left + width)]
         if len(cells) == variables.count:
-            return ((row, at, row.cell(at), (index,)) for index, (row, at) in enumerate(cells))
+            return (_Run(row, at, (), [index]) for index, (row, at) in enumerate(cells))
     if width == 3 and (is_list or all(row.cell(left + 1) in variables for row in rows)):
         return _listed(rows, left, 2, variables, flags)
     if width == 2:
@@ -221,18 +238,19 @@ def _check_is_no_list(rows: list[Row], left: int, variables: _Variables) -> None
 
 def _listed(
     rows: list[Row], left: int, count: int, variables: _Variables, flags: bool
-) -> Iterator[_Cell]:
+) -> Iterator[_Run]:
     """Each line has `count` labels and a value."""
     if count == 1:
         variables.indices((row.cell(left), row.line) for row in rows)
     has_values = any(row.cell(left + count) for row in rows)
     for row in rows:
-        at = tuple(variables.index(row.cell(left + side), row.line) for side in range(count))
-        text = row.cell(left + count) if has_values or not flags else "1"
-        yield row, left + count, text, at
+        *first, last = (variables.index(row.cell(left + side), row.line) for side in range(count))
+        if flags and not has_values:
+            row = Row.of(row.line, [*row.cells(0, left + count), "1"])
+        yield _Run(row, left + count, tuple(first), [last])
 
 
-def _grid(header: Row | None, body: list[Row], left: int, variables: _Variables) -> Iterator[_Cell]:
+def _grid(header: Row | None, body: list[Row], left: int, variables: _Variables) -> Iterator[_Run]:
     """A side without labels follows the other side, or else the matrix."""
     heads = [cell.strip() for cell in header.cells(left, header.stop)] if header else []
     has_corner = bool(heads) and heads[0] not in variables and not is_value(heads[0])
@@ -247,8 +265,9 @@ def _grid(header: Row | None, body: list[Row], left: int, variables: _Variables)
     if has_row_labels:
         rows = variables.indices((row.cell(left), row.line) for row in body)
     elif columns is not None and len(body) == 1:
-        row = body[0]
-        yield from ((row, at, row.cell(at), (index,)) for at, index in enumerate(columns, left))
+        if body[0].stop > left + len(columns):
+            raise _too_long(body[0])
+        yield _Run(body[0], left, (), columns)
         return
     rows = rows or columns or list(range(variables.count))
     columns = columns or rows
@@ -259,9 +278,11 @@ def _grid(header: Row | None, body: list[Row], left: int, variables: _Variables)
     is_lower_triangle = all(length >= at for at, length in enumerate(lengths, 1))
     for row, index in zip(body, rows, strict=True):
         if row.stop > start + len(columns):
-            raise InputError(f"line {row.line} has more entries than there are labels of columns.")
+            raise _too_long(row)
         if row.length < start + len(columns) and not (is_lower_triangle and rows == columns):
             raise InputError(f"line {row.line} stops early. Leave cells empty between separators.")
-        texts = row.cells(start, start + len(columns))
-        for at, (text, other) in enumerate(zip(texts, columns, strict=True), start):
-            yield row, at, text, (index, other)
+        yield _Run(row, start, (index,), columns)
+
+
+def _too_long(row: Row) -> InputError:
+    return InputError(f"line {row.line} has more entries than there are labels of columns.")

@@ -24,10 +24,10 @@ def read_pairs(source: Source, reading: Reading) -> Table | None:
     rows = source.rows
     if reading.labels != "auto" or any(row.stop - row.start > MAX_PAIR_CELLS for row in rows[-2:]):
         return None
-    entries = [index for index, row in enumerate(rows) if _may_be_entry(row)]
-    if not entries or entries[0] > MAX_TITLE_ROWS:
+    first = next((at for at, row in enumerate(rows[:MAX_TITLE_ROWS]) if _may_be_entry(row)), None)
+    if first is None:
         return None
-    first, stop = entries[0], entries[-1] + 1
+    stop = next(at for at in range(len(rows), 0, -1) if _may_be_entry(rows[at - 1]))
     while first and _is_spoilt_entry(rows[first - 1], is_above=True):
         first -= 1
     while stop < len(rows) and _is_spoilt_entry(rows[stop], is_above=False):
@@ -57,11 +57,8 @@ def read_pairs(source: Source, reading: Reading) -> Table | None:
     return None
 
 
-def place(values: np.ndarray, at: tuple[int, ...], value: float, line: int, name: str) -> None:
-    """Fill in an entry, which may be listed again only with the same value."""
-    if not np.isnan(values[at]) and values[at] != value:
-        raise InputError(f"line {line}: {name} is listed again, with another value.")
-    values[at] = value
+def listed_again(line: int, name: str) -> InputError:
+    return InputError(f"line {line}: {name} is listed again, with another value.")
 
 
 def _may_be_entry(row: Row) -> bool:
@@ -144,8 +141,10 @@ def _scatter(
         if not (first and second):
             raise InputError(f"line {row.line}: a pair needs two names.")
         value = numbers.cell(row.cell(position), row.line, position)
-        name = printable(f"({first}, {second})")
-        place(values, (index[first], index[second]), value, row.line, name)
+        at = index[first], index[second]
+        if value < values[at] or value > values[at]:
+            raise listed_again(row.line, printable(f"({first}, {second})"))
+        values[at] = np.fmax(value, values[at])
     _check_spelling(labels)
     return labels, values
 
