@@ -65,6 +65,7 @@ KINDS = {
     "pairs with an index": ",x,y,0/0,A,A,1/1,A,B,.9/2,A,C,-.25/3,B,C,.5",
     "pairs from pandas": "level_0,level_1,0/A,B,.9/A,C,-.25/B,C,.5",
     "pairs, values first": "r,x,y/.9,A,B/-.25,A,C/.5,B,C",
+    "pairs after a method": "by,x,y,r/rank,A,B,.9/rank,A,C,-.25/rank,B,C,.5",
     "pairs with statistics": "x,y,n,cor,p/A,B,9,.9,0/A,C,9,-.25,.2/B,C,9,.5,.1",
 }
 SAVED = {
@@ -129,6 +130,25 @@ def test_a_variable_may_be_named_like_a_summary_or_an_entry(read, form, names):
     table = read(form.format(*names))
     assert_is(table, MATRIX)
     assert table.row_labels == names
+
+
+@pytest.mark.parametrize(
+    ("text", "names"),
+    [
+        ("| |A|B|C|/|---|---|---|---|/|A|1|.9|-.25|/|B|.9|1|.5|/|C|-.25|.5|1|", ABC),
+        ("  | A B C/--+------/A | 1.0000/B | 0.9000 1.0000/C | -0.2500 0.5000* 1.0000", ABC),
+        ("# A B C/1 .9 -.25/.9 1 .5/-.25 .5 1/# the end", ABC),
+        ("# my matrix/1 .9 -.25/.9 1 .5/-.25 .5 1", ()),
+    ],
+)
+def test_rules_and_comments_are_no_part_of_the_matrix(read, text, names):
+    table = read(text)
+    assert_is(table, MATRIX)
+    assert table.column_labels == names
+
+
+def test_a_triangle_of_zeros_may_face_an_unknown_entry(read):
+    assert_is(read("1,0,/.9,1,0/,.5,1"), np.where(MATRIX < 0, np.nan, MATRIX))
 
 
 def test_levels_are_joined_where_the_names_repeat(read):

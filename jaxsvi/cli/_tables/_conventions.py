@@ -45,7 +45,9 @@ def empty_zero_triangle(values: np.ndarray) -> str | None:
     """Empty a triangle of zeros that faces other numbers, and name the one that stays."""
     for filled in ("lower", "upper"):
         other = _other_triangle(len(values), filled)
-        if (values[other] == 0).all() and (np.abs(values[other.T]) > 0).any():
+        zeros, facing = values[other] == 0, values.T[other]
+        is_unknown = np.isnan(values[other]) & np.isnan(facing)
+        if (zeros | is_unknown).all() and (np.abs(facing) > 0).any():
             values[other] = np.nan
             return filled
     return None

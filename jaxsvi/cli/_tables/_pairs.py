@@ -40,6 +40,9 @@ def read_pairs(source: Source, reading: Reading) -> Table | None:
         return None
     columns = {at: [row.cell(at) for row in body] for at in range(left, right)}
     for at in range(left, min(left + 2, right - 1)):  # An index or the value may come first.
+        later = set(columns.get(at + 2, ()))
+        if any(map(is_word, later.intersection(columns[at + 1]))):
+            continue  # The two names come after a date or a method.
         others = range(at + 2, right) or range(left, at)
         numeric = [other for other in others if any(map(is_value, columns[other]))]
         if at + 2 == right and not any(map(is_word, columns[at + 1])):

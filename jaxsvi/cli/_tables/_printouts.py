@@ -25,20 +25,26 @@ def uncommented(rows: list[Row], notes: list[str]) -> tuple[list[Row], bool]:
     if not count:
         return rows, False
     last, body = rows[count - 1], rows[count:]
+    footer = [row for row in body[1:] if row.cell(row.start) == "#"]
+    body = [row for row in body if row not in footer]
     if any(row.cell(row.start) == last.cell(last.start) for row in body):
         return rows, False
     cells = last.written()
     cells[last.start] = last.cell(last.start)[1:].strip()
     header = rebuilt([(last, cells)])
     names = header[0].filled() if header else []
-    if len(names) == len(body) and all(all(map(is_value, row.filled())) for row in body[:2]):
-        notes += map(skipped, rows[: count - 1])
+    is_bare = all(all(map(is_value, row.filled())) for row in body[:2])
+    if is_bare and len(names) == len(body):
+        notes += map(skipped, rows[: count - 1] + footer)
         return [Row.of(last.line, [""] * body[0].start + names), *body], True
+    if is_bare and last.cell(last.start) == "#":
+        notes += map(skipped, rows[:count] + footer)
+        return body, False
     if any(map(is_word, names[:1])) and sum(map(is_value, names)) == len(body) + count:
         return rows, False  # A variable, such as "# of children".
     if last.cell(last.start) == "#" or not names:
         return rows, False
-    return [*rows[: count - 1], *header, *body], False
+    return [*rows[: count - 1], *header, *rows[count:]], False
 
 
 def _is_comment(row: Row) -> bool:

@@ -1,5 +1,6 @@
 """Rows of cells, from lines or from a sheet, which stop as soon as there are too many."""
 
+import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
@@ -19,6 +20,7 @@ MAX_PAIR_CELLS = 12
 _MAX_LINES = 2**21
 _MAX_LINE_LENGTH = 2**22
 _SAMPLE_LENGTH = 1000
+_RULE = re.compile(r"[-=+:_]{3,}")
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,10 @@ def split_rows(lines: Iterable[str]) -> tuple[list[Row], str]:
     numbered, separator = read_rows(
         _within_limits(lines), _digits_in_numbers, sample_length=_SAMPLE_LENGTH
     )
-    return collect_rows(numbered), separator
+    if separator == " ":
+        # Stata draws a bar after the labels.
+        numbered = ((line, [cell for cell in cells if cell != "|"]) for line, cells in numbered)
+    return collect_rows(row for row in numbered if not _is_rule(row[1])), separator
 
 
 def collect_rows(numbered: Rows) -> list[Row]:
@@ -83,6 +88,12 @@ def rebuilt(rows: Iterable[tuple[Row, list[str]]]) -> list[Row]:
 
 def skipped(row: Row) -> str:
     return f"Skipped line {row.line}: {printable(' '.join(row.filled()))}"
+
+
+def _is_rule(cells: list[str]) -> bool:
+    """Whether this is a line drawn across a table. One short dash may be a diagonal entry."""
+    filled = filter(None, map(str.strip, cells))
+    return all(map(_RULE.fullmatch, filled)) and "".join(cells).strip() != "---"
 
 
 def _may_list_pairs(rows: list[Row]) -> bool:
