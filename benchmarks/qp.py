@@ -77,10 +77,18 @@ def exact(P, q, G, h, A, b, loss):
     solver.setup(P, q, A, b, G, None, h)
     solver.solve()
     active = solver.result.z_u > h - G @ solver.result.x
-    rows, side = np.vstack([G[active], A]), np.concatenate([h[active], b])
-    kkt = np.block([[P, rows.T], [rows, np.zeros((len(rows), len(rows)))]])
-    sides = np.stack([np.concatenate([-q, side]), np.concatenate([-loss, 0 * side])], axis=1)
-    return np.linalg.solve(kkt, sides)[: len(q)].T
+    # PIQP may stop short, so its set is corrected until the optimality conditions confirm it.
+    for _ in range(100):
+        rows, side = np.vstack([G[active], A]), np.concatenate([h[active], b])
+        kkt = np.block([[P, rows.T], [rows, np.zeros((len(rows), len(rows)))]])
+        sides = np.stack([np.concatenate([-q, side]), np.concatenate([-loss, 0 * side])], axis=1)
+        found, duals = np.split(np.linalg.solve(kkt, sides), [len(q)])
+        margin = h - G @ found[:, 0]
+        margin[active] = duals[: active.sum(), 0]
+        if margin.min() >= 0:
+            return found.T
+        active[margin.argmin()] ^= True
+    raise RuntimeError("No active set meets the optimality conditions.")
 
 
 def jaxsvi_layer(shape, dtype):

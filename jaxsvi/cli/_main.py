@@ -14,10 +14,16 @@ from . import _cache, _demo, _nearest_matrix, _status, _traffic
 # Each has `add_parser(subparsers)`, which sets the default `run(arguments) -> exit status`.
 _COMMANDS = (_demo, _nearest_matrix, _traffic)
 
+# Later flags begin alike, but an abbreviation that named one of these must go on doing so.
+_FIRST_FLAGS = {
+    "nearest-correlation": ("--labels", "--same-format", "--tolerance", "--unknown"),
+    "traffic": ("--nodes", "--plot"),
+}
+
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run `jaxsvi` with these arguments: 0 if solved, 1 if not solved, 2 for bad input."""
-    arguments = _parser().parse_args(argv)
+    arguments = _parser().parse_args(_unabbreviated(sys.argv[1:] if argv is None else argv))
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A report quotes the user's labels, which the terminal's code page may lack.
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -36,6 +42,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return _status.BROKEN_PIPE
     return status
+
+
+def _unabbreviated(words: Sequence[str]) -> list[str]:
+    flags = next((_FIRST_FLAGS[word] for word in words if word in _FIRST_FLAGS), ())
+
+    def in_full(word: str) -> str:
+        start, sign, value = word.partition("=")
+        named = (flag for flag in flags if len(start) > 2 and flag.startswith(start))
+        return next(named, start) + sign + value
+
+    return list(map(in_full, words))
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -30,6 +30,9 @@ class NearestMatrix(Outcome):
         distance: `sqrt(sum(weights * (x - C)**2))`; for a covariance, that of its correlations.
         point: the solver's own variables, from which `init` starts.
         success, result, steps, residual: as in `Solution`.
+
+    >>> round(float(nearest_psd([[1, 2], [2, 1]]).distance), 4)
+    1.0
     """
 
     x: Array

@@ -37,6 +37,11 @@ def figure(report, name):
     return float(re.search(f"^{name}.*: (\\S+)$", report, re.MULTILINE)[1])
 
 
+def test_abbreviations_that_version_0_1_took_still_name_the_same_flags(repair):
+    assert repair(INVALID, "--l", "none", "--t=1e-8", "--s")[0] == 0
+    np.testing.assert_allclose(answer(), NEAREST, atol=1e-4)
+
+
 def test_the_answer_and_the_report_match_the_published_example(repair):
     status, report, _ = repair(INVALID)
     assert status == 0

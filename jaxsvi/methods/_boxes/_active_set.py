@@ -25,7 +25,7 @@ _AIM = 1e-3
 _REFINEMENTS = 8
 # Refinement ends at this many roundings of the point's size.
 _ROUNDINGS = 16
-# Newton's steps go on while each leaves this share of the least error, or changes fewer bounds.
+# A Newton step converges if it leaves this share of the least error so far.
 _FAST_RATE = 0.25
 # A callable that is sent this far beyond the size of its data needs a method with safeguards.
 _LARGEST_ERROR = 1e3
@@ -48,9 +48,9 @@ class State(NamedTuple):
     start: Point
     error: Array
     least_error: Array
-    # How many bounds the last Newton step took up or let go.
-    changes: Array
-    newton_steps_left: Array
+    converging: Array
+    # The steps since a round was last due.
+    phase: Array
     steps: Array
 
 
@@ -63,7 +63,7 @@ class ActiveSet(AbstractWithTolerance):
 
     Attributes:
         sweeps: the length of a round.
-        newton_steps: how many follow a round, before the next round if they are not converging.
+        newton_steps: how many follow a round. If the last converges, one more replaces the round.
         patience: the steps after which it leaves the problem to the next link of a `Chain`. A
             callable gets twice as many, since its linearisation must converge too.
 
@@ -103,13 +103,14 @@ class ActiveSet(AbstractWithTolerance):
             start=point,
             error=jnp.zeros_like(unknown),
             least_error=unknown,
-            changes=unknown,
-            newton_steps_left=jnp.where(warm | unguided, self.newton_steps, jnp.int32(0)),
+            converging=jnp.asarray(False),
+            phase=jnp.asarray(warm | unguided, jnp.int32),
             steps=jnp.int32(0),
         )
 
     def step(self, problem: Problem, state: State) -> State:
-        units, guessing = state.units, state.newton_steps_left == 0
+        # On a fixed schedule, the members of a batch take their rounds together.
+        units, guessing = state.units, (state.phase == 0) & ~state.converging
         form = state.form or BoxForm.of(problem, units, state.point)
         guess = when(
             guessing, lambda last: _splitting.improve(form, last, self.sweeps), state.guess
@@ -122,17 +123,14 @@ class ActiveSet(AbstractWithTolerance):
         point = unpack(problem, w * units.point)
         value = pack(problem, problem.operator(point)) / units.value
         error = form.residual_norm(w, jnp.where(jnp.isfinite(trial), value, jnp.nan))
-        changes = jnp.sum(form.on_bound(trial) != form.on_bound(state.trial), dtype=w.dtype)
-        converging = (error < _FAST_RATE * state.least_error) | (changes < state.changes)
-        left = jnp.maximum(state.newton_steps_left - 1, converging)
         return state._replace(
             point=point,
             trial=trial,
             guess=guess,
             error=error,
             least_error=jnp.minimum(error, state.least_error),
-            changes=jnp.where(guessing, jnp.inf, changes),
-            newton_steps_left=jnp.where(guessing, self.newton_steps, left),
+            converging=error < _FAST_RATE * state.least_error,
+            phase=(state.phase + 1) % (self.newton_steps + 1),
             steps=state.steps + 1,
         )
 

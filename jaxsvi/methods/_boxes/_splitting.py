@@ -21,7 +21,7 @@ from ._form import BoxForm
 from ._kkt import condense
 
 _RELAXATION = 1.7
-_FIRST_PENALTY = 0.85
+_FIRST_PENALTY = 1.7
 # The penalties of an equality and of a quantity with no bounds, relative to an inequality's.
 _EQUALITY_PENALTY = 35.0
 _UNBOUNDED_PENALTY = 1e-3
