@@ -15,7 +15,7 @@ from ._boxes._active_set import ActiveSet
 from ._boxes._derivative import ActiveSetSystem, SparseActiveSetSystem
 from ._boxes._form import BoxForm, is_boxed, is_symmetric
 from ._boxes._interior_point import DenseInteriorPoint, InteriorPoint, ThriftyInteriorPoint
-from ._boxes._projected import ProjectedSteps
+from ._boxes._projected import PreconditionedSteps, ProjectedSteps
 from ._boxes._sparse_form import SparseBoxForm
 from ._chain import Chain
 from ._general._dense import DenseSystem
@@ -70,6 +70,7 @@ def structure_of(problem: Problem) -> Structure:
 
     # Only at run time is it known whether a sparse factor fits. If not, `thrifty` hands over.
     interior, thrifty, newton = InteriorPoint(), ThriftyInteriorPoint(), ProximalNewton()
+    steps = ProjectedSteps(), PreconditionedSteps()
     table = (
         (solver == "sparse", interior, on_request),
         (sparse and affine, Chain(thrifty, DenseInteriorPoint()), _sparse_or(ActiveSetSystem)),
@@ -78,9 +79,9 @@ def structure_of(problem: Problem) -> Structure:
         (DualNewton.applies(problem), DualNewton(), CorrelationSystem),
         (NewtonSplitting.applies(problem), NewtonSplitting(), SplittingSystem),
         (AcceleratedSplitting.applies(problem), AcceleratedSplitting(), general),
-        (affine and wide, Chain(ProjectedSteps(), ActiveSet(), interior), ActiveSetSystem),
+        (affine and wide, Chain(*steps, ActiveSet(), interior), ActiveSetSystem),
         (affine, Chain(ActiveSet(), interior), ActiveSetSystem),
-        (wide, Chain(ProjectedSteps(), ActiveSet(), newton), general),
+        (wide, Chain(*steps, ActiveSet(), newton), general),
         (boxed and small, Chain(ActiveSet(), newton), general),
         (thresholded, Chain(ProjectedSteps(), newton), on_support),
         (True, newton, general),

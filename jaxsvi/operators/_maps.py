@@ -84,6 +84,22 @@ class DenseMap(LinearMap):
     def dense(self) -> Array:
         return self.matrix
 
+    def squared(self) -> LinearMap:
+        return _DenseSquares(self.matrix, self.domain)
+
+
+class _DenseSquares(LinearMap):
+    """The squares of a matrix's entries, multiplied in an order that never stores them."""
+
+    matrix: Array
+    domain: Layout = eqx.field(static=True)
+
+    def __call__(self, x: PyTree) -> Array:
+        return jnp.sum(self.matrix * _trees.flatten(x)[None, :] * self.matrix, axis=1)
+
+    def transpose(self, lam: Array) -> PyTree:
+        return self.domain.unflatten(jnp.sum(self.matrix * lam[:, None] * self.matrix, axis=0))
+
 
 class SparseMap(LinearMap):
     """A sparse matrix that acts on the flattened point."""

@@ -29,20 +29,22 @@ _LARGEST_FILL = 16
 
 
 class Units(NamedTuple):
-    """What one unit of each entry of a `BoxForm`'s point, and of its value, is worth to the user.
-
-    All are powers of two, so scaling rounds nothing.
-    """
+    """What one unit of each entry of a `BoxForm`'s point and value is worth to the user."""
 
     point: Array
     value: Array
 
     @classmethod
     def of(cls, problem: Problem, scaling: Scaling) -> "Units":
+        """Powers of two, so that scaling rounds nothing."""
+        return cls.unrounded(problem, jax.tree.map(_power_of_two, scaling))
+
+    @classmethod
+    def unrounded(cls, problem: Problem, scaling: Scaling) -> "Units":
+        """For a method whose rate depends on the condition number, which rounding would raise."""
         unit = pack(problem, Layout.of(problem.zeros()).part(scaling.unit))
-        size = _power_of_two(scaling.size)
-        unit = _power_of_two(jnp.where(unit > 0, unit, 1))
-        return cls(size * unit, size / unit)
+        unit = jnp.where(unit > 0, unit, 1)
+        return cls(scaling.size * unit, scaling.size / unit)
 
 
 class BoxForm(eqx.Module):

@@ -1,4 +1,4 @@
-"""Projected or proximal steps on the normal map, with Anderson acceleration and no Jacobian."""
+"""Projected or proximal steps on the normal map, with Anderson acceleration."""
 
 from typing import ClassVar, NamedTuple
 
@@ -7,24 +7,28 @@ from jaxtyping import Array, ArrayLike
 
 from ..._jax import _trees
 from ..._linalg._anderson import Anderson
+from ..._linalg._lu import solve_once
 from ..._problem._points import has_callable, interior_point
 from ..._problem._problem import Point, Problem
 from ..._problem._residual import Estimate
 from ...penalties._penalty import has_penalty
 from .._method import AbstractWithTolerance
-from ._form import Units, pack, unpack
+from ._form import BoxForm, Units, pack, unpack
 
-_MEMORY = 10
+_MEMORY, _PRECONDITIONED_MEMORY = 10, 24
 # Progress is judged after each round of this many steps.
 _ROUND = 12
 # The factorisations of the next link cost about one step for this many unknowns.
 _UNKNOWNS_PER_STEP = 4
 # With a penalty the next link takes many more factorisations, to find the zeros.
 _PENALISED_ROUND, _PENALISED_BUDGET = 100, 2000
-# The factor by which the error must fall within that budget.
-_REDUCTION = 1e9
+# At a round's rate, the error must reach the tolerance within the budget, and fall this much.
+_LEAST_REDUCTION = 100.0
 # The length of the secant that sets the step length, relative to the point.
 _PROBE = 0.01
+# Long, since only a badly conditioned problem needs the preconditioner.
+_PRECONDITIONED_LENGTH = 30.0
+_PRECONDITIONED_BUDGET = 300
 
 
 class State(NamedTuple):
@@ -41,6 +45,7 @@ class State(NamedTuple):
     # The length of the move when the last round ended, and whether that round gained too little.
     checkpoint: Array
     slow: Array
+    preconditioner: Array | None = None
 
 
 class ProjectedSteps(AbstractWithTolerance):
@@ -53,10 +58,10 @@ class ProjectedSteps(AbstractWithTolerance):
         return interior_point(problem) if has_callable(problem) else problem.zeros()
 
     def step_limit(self, problem: Problem) -> int:
-        return 2 * _budget(problem)
+        return 2 * self._budget(problem)
 
     def init(self, problem: Problem, point: Point) -> State:
-        units = Units.of(problem, self._tolerance_for(problem).scaling)
+        units = Units.unrounded(problem, self._tolerance_for(problem).scaling)
         _, w, value = _evaluate(problem, units, pack(problem, point) / units.point)
         direction = _residual(problem, units, w, value)
         distance = _PROBE * (1 + _trees.norm(w)) / _trees.norm(direction)
@@ -67,11 +72,16 @@ class ProjectedSteps(AbstractWithTolerance):
 
     def step(self, problem: Problem, state: State) -> State:
         move = state.w - state.z - state.length * state.value
+        if state.preconditioner is not None:
+            move = state.preconditioner @ move
         z, anderson = state.anderson.extrapolate(state.z, move)
         point, w, value = _evaluate(problem, state.units, z, state.length)
         length = _PENALISED_ROUND if has_penalty(problem.X) else _ROUND
         error, due = _trees.norm(move), state.anderson.filled % length == 0
-        needed = _REDUCTION ** (length / _budget(problem))
+        atol, rtol = self._tolerance_for(problem)
+        estimate = self.estimate(problem, state)
+        reduction = jnp.maximum(estimate.error / (atol + rtol * estimate.size), _LEAST_REDUCTION)
+        needed = reduction ** (length / self._budget(problem))
         return state._replace(
             point=point,
             z=z,
@@ -92,10 +102,27 @@ class ProjectedSteps(AbstractWithTolerance):
     def _hand_over(self, problem: Problem, state: State) -> Point:
         return state.start
 
+    def _budget(self, problem: Problem) -> int:
+        steps = _trees.size(problem.zeros()) // _UNKNOWNS_PER_STEP
+        return max(steps, _PENALISED_BUDGET) if has_penalty(problem.X) else steps
 
-def _budget(problem: Problem) -> int:
-    steps = _trees.size(problem.zeros()) // _UNKNOWNS_PER_STEP
-    return max(steps, _PENALISED_BUDGET) if has_penalty(problem.X) else steps
+
+class PreconditionedSteps(ProjectedSteps):
+    """The same steps times the inverse of `I + length * Jacobian`: Douglas-Rachford splitting."""
+
+    def init(self, problem: Problem, point: Point) -> State:
+        state = super().init(problem, point)
+        # Float32 is quicker. It changes the rate a little, and the solution not at all.
+        jacobian = BoxForm.of(problem, state.units, state.point).matrix.astype(jnp.float32)
+        identity = jnp.eye(len(jacobian), dtype=jnp.float32)
+        return state._replace(
+            length=jnp.full_like(state.length, _PRECONDITIONED_LENGTH),
+            anderson=Anderson.empty(_PRECONDITIONED_MEMORY, state.w),
+            preconditioner=solve_once(identity + _PRECONDITIONED_LENGTH * jacobian, identity),
+        )
+
+    def _budget(self, problem: Problem) -> int:
+        return max(super()._budget(problem), _PRECONDITIONED_BUDGET)
 
 
 def _evaluate(

@@ -10,6 +10,7 @@ import pytest
 
 import jaxsvi as svi
 from jaxsvi import RESULTS, methods, operators, sets
+from jaxsvi.methods._boxes._projected import PreconditionedSteps
 
 # One size for each way: Newton alone, Newton after a guess, and projected steps first.
 SIZES = pytest.mark.parametrize("n", [8, 40, 300])
@@ -56,6 +57,11 @@ def test_it_solves_dense_problems_itself(n, kind, condition, error):
     found = tried(problem)
     assert found.success
     np.testing.assert_allclose(found.point.x, x, atol=error)
+
+
+def test_preconditioned_steps_alone_solve_a_badly_conditioned_problem():
+    problem, x = planted(monotone(300, 1e4))
+    np.testing.assert_allclose(svi.solve(problem, PreconditionedSteps()).x, x, atol=1e-6)
 
 
 @SIZES
