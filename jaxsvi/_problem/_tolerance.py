@@ -7,8 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ._problem import Problem
-from ._scaling import Scaling, equilibrate
+from ._scaling import Scaling
 
 _DEFAULT_FLOAT64 = 1e-9
 _DEFAULT_FLOAT32 = 1e-5
@@ -30,19 +29,20 @@ class Tolerance(eqx.Module):
 
     @classmethod
     def of(
-        cls, problem: Problem, atol: Any = None, rtol: Any = None, data_dtype: Any = None
+        cls, scaling: Scaling, atol: Any = None, rtol: Any = None, data_dtype: Any = None
     ) -> "Tolerance":
-        data_dtype = problem.dtype if data_dtype is None else data_dtype
+        dtype = scaling.size.dtype
+        data_dtype = dtype if data_dtype is None else data_dtype
         default = _DEFAULT_FLOAT64 if data_dtype == jnp.float64 else _DEFAULT_FLOAT32
 
         def settle(given: Any, other: Any) -> Array:
             """A default never undoes a tighter value given for the other one."""
             if given is None and other is not None:
                 given = jnp.where((other > 0) & (other < default), other, default)
-            return jnp.asarray(default if given is None else given, problem.dtype)
+            return jnp.asarray(default if given is None else given, dtype)
 
         eps = float(jnp.finfo(data_dtype).eps)
-        return cls(settle(atol, rtol), settle(rtol, atol), equilibrate(problem), atol is None, eps)
+        return cls(settle(atol, rtol), settle(rtol, atol), scaling, atol is None, eps)
 
     def __iter__(self) -> Iterator[Array]:
         return iter((self.atol, self.rtol))

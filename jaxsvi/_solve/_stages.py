@@ -20,6 +20,7 @@ from .._jax._trees import Layout
 from .._problem._problem import Point, Problem
 from .._problem._residual import natural_residual, residual_norm
 from .._problem._results import RESULTS
+from .._problem._scaling import Scaling, equilibrate
 from .._problem._solution import History, Solution
 from .._problem._stopping import errors
 from .._problem._tolerance import Tolerance
@@ -54,15 +55,16 @@ class Settings(NamedTuple):
     dtype: np.dtype
     widened: bool
 
-    def tolerance(self, problem: Problem) -> Tolerance:
-        return Tolerance.of(problem, self.atol, self.rtol, self.dtype)
+    def tolerance(self, scaling: Scaling) -> Tolerance:
+        return Tolerance.of(scaling, self.atol, self.rtol, self.dtype)
 
 
 class Stage(eqx.Module):
     """Where a solve stands between two compiled pieces."""
 
-    # Its floats are carried as words, which a program without float64 does not round.
+    # Their floats are carried as words, which a program without float64 does not round.
     found: Solution
+    scaling: Scaling
     pending: Array
     failed: Array
     links: int = eqx.field(static=True)
@@ -89,48 +91,55 @@ def advance(
 ) -> Stage:
     """Give link `index` its turn."""
     problem = formulation.problem()
-    links, tolerance = fitting_links(settings.method, problem), settings.tolerance(problem)
+    links = fitting_links(settings.method, problem)
     method, is_last = links[index], index + 1 == len(links)
     # The test of monotonicity waits for the first link that is no cheaper than it.
     costly = (link._factorises or link is links[-1] for link in links)
     tests_monotonicity = index == next(place for place, flag in enumerate(costly) if flag)
 
-    def run(data: tuple, found: Solution) -> Solution:
-        problem, method, tolerance, max_steps, warm = data
+    def run(data: tuple[Problem, Settings, Scaling], found: Solution) -> Solution:
+        problem, settings, scaling = data
         if index == 0 or tests_monotonicity:
             found = _faults.with_faults(found, problem, tests_monotonicity)
-        if max_steps is None:
-            max_steps = found.steps + method.step_limit(problem) + (not is_last)
-        link = Link(method, is_last, max_steps, settings.progress)
-        return run_link(problem, link, tolerance, found, warm)
+        if (max_steps := settings.max_steps) is None:
+            max_steps = found.steps + settings.method.step_limit(problem) + (not is_last)
+        link = Link(settings.method, is_last, max_steps, settings.progress)
+        return run_link(problem, link, settings.tolerance(scaling), found, warm)
+
+    def scale_and_run(data: tuple[Problem, Settings, Solution], _: None) -> tuple:
+        problem, settings, start = data
+        # Within a chunk of a batch, the matrices are still in the cache when the link needs them.
+        scaling = equilibrate(problem)
+        return run((problem, settings, scaling), start), scaling
 
     init = formulation.start() if settings.init is None else settings.init
-    data = problem, method, tolerance, settings.max_steps, stage is None and init is not None
+    warm, settings = stage is None and init is not None, settings._replace(method=method, init=None)
     if stage is None:
         point = per_device(_starting_point(problem, method, init))
         unknown = jnp.full((), jnp.inf, problem.dtype)
         start = Solution(RESULTS.max_steps_reached, jnp.int32(0), unknown, *point)
-        found = in_chunks(lambda both, _: run(*both), method._matrix_bytes(problem), (data, start))
+        data = problem, settings, start
+        found, scaling = in_chunks(scale_and_run, method._matrix_bytes(problem), data)
     else:
-        found = from_words(stage.found)
-        found = where_needed(stage.pending, run, data, found)
+        found, scaling = from_words((stage.found, stage.scaling))
+        found = where_needed(stage.pending, run, (problem, settings, scaling), found)
     limit = np.iinfo(np.int32).max if settings.max_steps is None else settings.max_steps
-    carried = to_words(found) if settings.widened else found
-    return Stage(carried, is_pending(found, limit), ~found.success, len(links))
+    carried = to_words((found, scaling)) if settings.widened else (found, scaling)
+    return Stage(*carried, is_pending(found, limit), ~found.success, len(links))
 
 
 @_compiled
 def verify(formulation: AbstractFormulation, settings: Settings, stage: Stage) -> Stage:
     """In float32 alone, a small residual proves little. A Newton step estimates the error in x."""
     problem, found = formulation.problem(), stage.found
-    tolerance, point = settings.tolerance(problem), found.point
+    tolerance, point = settings.tolerance(stage.scaling), found.point
     system = structure_of(problem).system(problem, point, _linear_rtol(tolerance))
     error = system.solve(per_device(natural_residual(problem, point)))[0]
     allowed = jnp.maximum(*tolerance) * _trees.magnitude(point[:2]) + tolerance.atol * tolerance.eps
     doubtful = found.success & ~(_trees.max_norm(error[:2]) <= _LARGEST_AMPLIFICATION * allowed)
     result = RESULTS.where(doubtful, RESULTS.ill_conditioned, found.result)
     found = Solution(result, found.steps, found.residual, *point)
-    return Stage(found, stage.pending, ~found.success, stage.links)
+    return Stage(found, stage.scaling, stage.pending, ~found.success, stage.links)
 
 
 @_compiled
@@ -145,7 +154,7 @@ def finish(
     problem, found = formulation.problem(), from_words(stage.found)
     if raises:
         found = _faults.raise_when_used(found, formulation, jax.lax.stop_gradient(problem))
-    rtol = _linear_rtol(settings.tolerance(jax.lax.stop_gradient(problem)))
+    rtol = _linear_rtol(settings.tolerance(from_words(stage.scaling)))
     point = differentiable(throw, problem, per_device(found.point), found.success, rtol)
     return formulation.answer(problem, Solution(found.result, found.steps, found.residual, *point))
 
@@ -154,7 +163,8 @@ def finish(
 def examine(formulation: AbstractFormulation, settings: Settings, stage: Stage) -> _faults.Report:
     """What an error says about a failed solve."""
     problem, found = formulation.problem(), from_words(stage.found)
-    residual, excess, gap_excess = errors(problem, found.point, settings.tolerance(problem))
+    tolerance = settings.tolerance(from_words(stage.scaling))
+    residual, excess, gap_excess = errors(problem, found.point, tolerance)
     empty = _faults.has_empty_set(problem)
     norm = _trees.max_norm(residual)
     return _faults.Report(found.result, found.steps, norm, excess, gap_excess, empty)
@@ -164,7 +174,7 @@ def examine(formulation: AbstractFormulation, settings: Settings, stage: Stage) 
 def take_steps(formulation: AbstractFormulation, settings: Settings, steps: int) -> History:
     problem = formulation.problem()
     fitting_links(settings.method, problem)
-    method = settings.method.with_tolerance(settings.tolerance(problem))
+    method = settings.method.with_tolerance(settings.tolerance(equilibrate(problem)))
 
     def step(state: Any) -> tuple[Any, History]:
         state = cast(method.step(problem, state), problem.dtype)

@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike
 from .._problem._problem import Point, Problem
 from .._problem._residual import Estimate
 from .._problem._results import RESULTS
+from .._problem._scaling import equilibrate
 from .._problem._tolerance import Tolerance
 
 
@@ -100,7 +101,7 @@ class AbstractWithTolerance(AbstractMethod):
         return eqx.tree_at(lambda own: own._tolerance, self, tolerance, is_leaf=lambda x: x is None)
 
     def _tolerance_for(self, problem: Problem) -> Tolerance:
-        return self._tolerance or Tolerance.of(problem)
+        return self._tolerance or Tolerance.of(equilibrate(problem))
 
 
 def passing_level(method: AbstractMethod, tolerance: Tolerance) -> Array | float:

@@ -18,6 +18,9 @@ from .._jax._trees import Layout
 from .._linalg._noise import squared_rows
 from ..sets._semidefinite import diagonal
 
+# While a matrix's squares fit in the cache, storing them is quicker than a fused sum.
+_MOST_STORED_SQUARES = 100_000
+
 
 class LinearMap(eqx.Module):
     @abc.abstractmethod
@@ -85,6 +88,8 @@ class DenseMap(LinearMap):
         return self.matrix
 
     def squared(self) -> LinearMap:
+        if self.matrix.size <= _MOST_STORED_SQUARES:
+            return super().squared()
         return _DenseSquares(self.matrix, self.domain)
 
 
