@@ -36,7 +36,7 @@ def kernels(lowered):
     return lowered.compile({"xla_backend_optimization_level": 0}).as_text().count(" fusion(")
 
 
-@pytest.mark.parametrize(("layer", "most"), [(quadratic, 197), (nonlinear, 215)])
+@pytest.mark.parametrize(("layer", "most"), [(quadratic, 199), (nonlinear, 215)])
 def test_outside_jit(layer, most, monkeypatch):
     counts = []
 
@@ -54,7 +54,7 @@ def test_outside_jit(layer, most, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("layer", "most"), [(quadratic, 525), (interior_point, 335), (nonlinear, 675)]
+    ("layer", "most"), [(quadratic, 525), (interior_point, 335), (nonlinear, 677)]
 )
 def test_the_gradient_of_a_batch(layer, most):
     batch = [np.stack([part] * 32) for part in DATA]

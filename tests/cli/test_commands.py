@@ -39,7 +39,10 @@ def figure(report, name):
 
 def test_abbreviations_that_version_0_1_took_still_name_the_same_flags(repair):
     assert repair(INVALID, "--l", "none", "--t=1e-8", "--s")[0] == 0
-    np.testing.assert_allclose(answer(), NEAREST, atol=1e-4)
+    # `--same-format` begins the file with a byte-order mark.
+    _, mark, table = Path("out.csv").read_text("utf-8").partition("\ufeff")
+    assert mark
+    np.testing.assert_allclose(np.loadtxt(table.split(), delimiter=","), NEAREST, atol=1e-4)
 
 
 def test_the_answer_and_the_report_match_the_published_example(repair):

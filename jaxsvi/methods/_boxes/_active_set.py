@@ -49,8 +49,8 @@ class State(NamedTuple):
     error: Array
     least_error: Array
     converging: Array
-    # The steps since a round was last due.
-    phase: Array
+    # One if the schedule begins after a round, and else zero.
+    head_start: Array
     steps: Array
 
 
@@ -104,13 +104,14 @@ class ActiveSet(AbstractWithTolerance):
             error=jnp.zeros_like(unknown),
             least_error=unknown,
             converging=jnp.asarray(False),
-            phase=jnp.asarray(warm | unguided, jnp.int32),
+            head_start=jnp.asarray(warm | unguided, jnp.int32),
             steps=jnp.int32(0),
         )
 
     def step(self, problem: Problem, state: State) -> State:
         # On a fixed schedule, the members of a batch take their rounds together.
-        units, guessing = state.units, (state.phase == 0) & ~state.converging
+        due = (state.steps + state.head_start) % (self.newton_steps + 1) == 0
+        units, guessing = state.units, due & ~state.converging
         form = state.form or BoxForm.of(problem, units, state.point)
         guess = when(
             guessing, lambda last: _splitting.improve(form, last, self.sweeps), state.guess
@@ -130,13 +131,12 @@ class ActiveSet(AbstractWithTolerance):
             error=error,
             least_error=jnp.minimum(error, state.least_error),
             converging=error < _FAST_RATE * state.least_error,
-            phase=(state.phase + 1) % (self.newton_steps + 1),
             steps=state.steps + 1,
         )
 
     def estimate(self, problem: Problem, state: State) -> Estimate:
         # The test is due as soon as it may pass, since rounding can keep a step from the aim.
-        size = _trees.magnitude(state.units.value) / _AIM
+        size = jnp.max(state.units.value) / _AIM
         return Estimate(residual_norm(problem, state.point), size)
 
     def _lacks(self, problem: Problem) -> str | None:
