@@ -77,12 +77,14 @@ class ProjectionDerivative(NamedTuple):
         entries = jnp.sum(self.side**2 * (self.weights @ self.vectors**2), axis=0)
         entries = jnp.where(self.mirrored, 1 - entries, entries)
         jacobi = jnp.maximum(entries, jnp.finfo(rhs.dtype).eps) + regularisation
-        regularisation, rtol = per_device((regularisation, rtol))
+        # Inside `shard_map`, `cg` cannot mix constants with its data.
+        regularisation, rtol, atol = per_device((regularisation, rtol, jnp.zeros((), rhs.dtype)))
         # `cg` spends a product on its start, so that had better not be zero.
         return cg(
             lambda move: self.on_diagonal(move) + regularisation * move,
             *per_device((rhs, rhs / jacobi)),
             tol=rtol,  # pyright: ignore[reportArgumentType]
+            atol=atol,  # pyright: ignore[reportArgumentType]
             maxiter=max_steps,
             M=lambda residual: residual / jacobi,
         )[0]
