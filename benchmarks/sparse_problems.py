@@ -133,7 +133,7 @@ def qpax_plan(P, A, b, limits):
 def control(planner, horizon, repeats=5):
     problem = control_problem(horizon)
     plan = planner(*problem)
-    run = jax.jit(jax.value_and_grad(lambda q: jnp.sum(plan(q) ** 2)))
+    run = jax.jit(jax.value_and_grad(lambda q: jnp.sum((plan(q) - 1) ** 2)))
     return best_time(run, jnp.zeros(len(problem[-1])), repeats=repeats)
 
 

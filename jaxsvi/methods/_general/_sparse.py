@@ -14,6 +14,8 @@ from ._matrix_free import MOST_CYCLES, MatrixFreeSystem
 
 # Fewer Krylov cycles than this cost less than ordering and factorising.
 _QUICK_CYCLES = 60
+# If they leave less than this share of the residual, a few refinements will finish the job.
+_QUICK_SHARE = 1e-3
 
 
 class _Attempts(NamedTuple):
@@ -34,7 +36,8 @@ class SparseSystem(MatrixFreeSystem):
 
         def attempt(last: _Attempts) -> _Attempts:
             solution, error = self._iterate(rhs, transposed, target, last.cycles)
-            slow = (last.cycles == _QUICK_CYCLES) & (error > target)
+            enough = jnp.maximum(target, _QUICK_SHARE * _trees.norm(rhs))
+            slow = (last.cycles == _QUICK_CYCLES) & (error > enough)
             solution = when(slow, directly, solution)
             refused = slow & ~_trees.all_finite(solution)
             return _Attempts(solution, jnp.where(refused, jnp.int32(MOST_CYCLES), 0))
