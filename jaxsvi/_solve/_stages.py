@@ -124,8 +124,8 @@ def advance(
         found, scaling = from_words((stage.found, stage.scaling))
         found = where_needed(stage.pending, run, (problem, settings, scaling), found)
     limit = np.iinfo(np.int32).max if settings.max_steps is None else settings.max_steps
-    carried = to_words((found, scaling)) if settings.widened else (found, scaling)
-    return Stage(*carried, is_pending(found, limit), ~found.success, len(links))
+    carried, scaling = to_words((found, scaling)) if settings.widened else (found, scaling)
+    return Stage(carried, scaling, is_pending(found, limit), ~found.success, len(links))
 
 
 @_compiled
