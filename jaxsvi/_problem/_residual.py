@@ -81,6 +81,8 @@ class Estimate(NamedTuple):
         duals = problem.A.transpose(lam), problem.B.transpose(lam)
         return cls(error, _trees.magnitude((value[:2], duals, problem.A(x), problem.B(y))))
 
+    def allowance(self, tolerance: Tolerance) -> Array:
+        return tolerance.atol + tolerance.rtol * self.size
+
     def meets(self, tolerance: Tolerance, share: ArrayLike) -> Array:
-        allowance = share * (tolerance.atol + tolerance.rtol * self.size)
-        return jnp.all(self.error <= allowance + self.rounding)
+        return jnp.all(self.error <= share * self.allowance(tolerance) + self.rounding)

@@ -78,10 +78,9 @@ class ProjectedSteps(AbstractWithTolerance):
         point, w, value = _evaluate(problem, state.units, z, state.length)
         length = _PENALISED_ROUND if has_penalty(problem.X) else _ROUND
         error, due = _trees.norm(move), state.anderson.filled % length == 0
-        atol, rtol = self._tolerance_for(problem)
         estimate = self.estimate(problem, state)
-        reduction = jnp.maximum(estimate.error / (atol + rtol * estimate.size), _LEAST_REDUCTION)
-        needed = reduction ** (length / self._budget(problem))
+        excess = estimate.error / estimate.allowance(self._tolerance_for(problem))
+        needed = jnp.maximum(excess, _LEAST_REDUCTION) ** (length / self._budget(problem))
         return state._replace(
             point=point,
             z=z,
