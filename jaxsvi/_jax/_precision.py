@@ -97,7 +97,7 @@ def _as_region(
 
 
 class Words(eqx.Module):
-    """The bits of a float64 array, as pairs of uint32 along a last axis."""
+    """The bits of a tree's float64 arrays, as pairs of uint32 along a last axis; and the rest."""
 
     bits: PyTree
     others: PyTree

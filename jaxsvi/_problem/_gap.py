@@ -9,8 +9,8 @@ from jaxtyping import Array
 from .._jax import _trees
 from .._jax._trees import Layout
 from ..sets import AbstractSet
-from ..sets._product import all_factors
 from ._allowance import Evaluation
+from ._points import is_boxed, is_on_cones
 from ._problem import Point, Problem, map_sets
 from ._tolerance import Tolerance
 
@@ -58,8 +58,7 @@ def program_gap_excess(
 
 def is_cone_program(problem: Problem) -> bool:
     """Whether the sets are boxes and cones, and some are curved."""
-    factors = all_factors(problem.X, problem.Y)
-    return all(f._is_cone or f._is_box for f in factors) and any(f._is_cone for f in factors)
+    return is_on_cones(problem) and not is_boxed(problem)
 
 
 def cone_program_excess(

@@ -8,12 +8,22 @@ from jaxtyping import PyTree
 
 from .._jax._traced import Traced
 from .._jax._trees import Layout
+from ..sets._product import all_factors
 from ._problem import Augmented, Point, Problem, map_sets
 
 
 def has_callable(problem: Problem) -> bool:
     """Whether an operator is a callable, which need not be finite or smooth on the boundary."""
     return isinstance(problem.f, Traced) or isinstance(problem.g, Traced)
+
+
+def is_boxed(problem: Problem) -> bool:
+    return all(factor._is_box for factor in all_factors(problem.X, problem.Y))
+
+
+def is_on_cones(problem: Problem) -> bool:
+    """Whether each set is a box or a curved cone."""
+    return all(factor._is_box or factor._is_cone for factor in all_factors(problem.X, problem.Y))
 
 
 def nearest_to_origin(problem: Problem) -> Point:

@@ -129,7 +129,7 @@ class LayerProgram(AbstractFormulation[CvxpySolution]):
     def entry_name(self, block: str, index: tuple[int, ...]) -> str:
         (place,), model = index, self.model
         if block != "x":
-            place = int(model.cones.standard(jnp.arange(model.cones.rows))[place])
+            place = model.cones.source(place)
         spans = model.names.columns if block == "x" else model.names.rows
         start, name, shape = max(span for span in spans if span[0] <= place)
         if np.prod(shape) == 1:

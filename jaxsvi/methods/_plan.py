@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from .._jax import _trees
-from .._problem._points import has_callable
+from .._problem._points import has_callable, is_boxed
 from .._problem._problem import Problem
 from ..operators._affine import Symmetric
 from ..penalties._penalty import has_penalty
@@ -62,7 +62,7 @@ def plan_of(problem: Problem) -> Plan:
 
 def _links(problem: Problem, size: int) -> tuple[AbstractLink, ...]:
     """Something quick, if anything is; the interior point method; and what takes any problem."""
-    boxed, affine = _is_boxed(problem), not has_callable(problem)
+    boxed, affine = is_boxed(problem), not has_callable(problem)
     small, uncoupled = size <= _LARGEST_FACTORISED_FIRST, not _trees.size(problem.b)
     is_program, choice = (
         isinstance(problem.f, Symmetric),
@@ -92,7 +92,7 @@ def _links(problem: Problem, size: int) -> tuple[AbstractLink, ...]:
 
 def _sensitivity(problem: Problem, size: int) -> AbstractSensitivity:
     choice, dense = (
-        choose_kkt(problem, whole=False, cheaply=_is_boxed(problem)),
+        choose_kkt(problem, whole=False, cheaply=is_boxed(problem)),
         Space(problem).dense,
     )
     on_support = has_penalty(problem.X) and not _trees.size(problem.b)
@@ -109,7 +109,7 @@ def _sensitivity(problem: Problem, size: int) -> AbstractSensitivity:
         )
     direct = KKTSensitivity(choice.kkt, choice.entries)
     is_hard = isinstance(problem.f, Symmetric) or (
-        _is_boxed(problem) and not has_callable(problem) and choice.always_fits
+        is_boxed(problem) and not has_callable(problem) and choice.always_fits
     )
     tries_krylov = not (dense or is_hard or problem._linear_algebra.solver)
     return direct if choice.always_fits and not tries_krylov else Escalation(direct, tries_krylov)
@@ -140,7 +140,3 @@ def fitting_links(method: AbstractMethod, problem: Problem) -> tuple[AbstractLin
                 "a quadratic term, such as ADM and Descent."
             )
     return links
-
-
-def _is_boxed(problem: Problem) -> bool:
-    return all(factor._is_box for factor in all_factors(problem.X, problem.Y))

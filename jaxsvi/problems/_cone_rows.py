@@ -55,8 +55,9 @@ class Cones(NamedTuple):
         linear, triples = self.z + self.l, self.ep + self.ed + len(self.p)
         return linear + sum(self.q) + sum(map(triangle_size, self.s)) + 3 * triples
 
-    def row_name(self, row: int) -> str:
-        return f"row {_row_map(self).sources[0, row]} of A"
+    def source(self, row: int) -> int:
+        """A row of the user's that this standard row comes from."""
+        return int(_row_map(self).sources[row])
 
     def domain(self, unbounded: Array) -> AbstractSet:
         """The product of standard cones. The linear rows that are `unbounded` hold nothing."""
@@ -74,7 +75,7 @@ class Cones(NamedTuple):
         table = _row_map(self)
         if table.is_identity:
             return rows
-        height, factors = table.sources.shape[1], table.factors.astype(rows.dtype)
+        height, factors = len(table.sources), table.factors.astype(rows.dtype)
         if isinstance(rows, sparse.BCOO):
             row, column = rows.indices.T
             targets = jnp.take(table.targets, row, axis=1, fill_value=height)
@@ -177,8 +178,8 @@ def _row_map(cones: Cones) -> _RowMap:
     inverse[0, u], inverse[0, u + 1] = -p[p < 0], 1 + p[p < 0]
     factors[0, np.r_[u, u + 1]] = 1 / inverse[0, np.r_[u, u + 1]]
 
-    sources = np.zeros((1, height), int)
-    sources[0, back[0]] = np.arange(cones.rows)
+    sources = np.zeros(height, int)
+    sources[back[0]] = np.arange(cones.rows)
     terms = 2 if cones.ed else 1
     same = np.array_equal(targets[0], np.arange(height)) and bool(np.all(factors[0] == 1))
     tables = (table[:terms] for table in (targets, factors, back, inverse))

@@ -119,16 +119,14 @@ class ConeProgram(AbstractFormulation[ConicSolution]):
         return cls(P, q, A, b, cones, operator)
 
     def problem(self) -> Problem:
-        f: Any = Symmetric(symmetric_part(self.P), self.q)  # pyright: ignore[reportArgumentType]
         unbounded = self._is_unbounded()
         A, b = map(self.cones.standard, (self.A, jnp.where(unbounded, 0, self.b)))
-        f = f if self.operator is None else _Sum(f, self.operator)
+        f = self._gradient() if self.operator is None else _Sum(self._gradient(), self.operator)
         return Problem(f, Reals(self.q.size), Diagonal(0.0), self.cones.domain(unbounded), A, 1, b)
 
     def answer(self, problem: Problem, solution: Solution) -> ConicSolution:
         x, y, lam = solution.point
-        f = Symmetric(symmetric_part(self.P), self.q)  # pyright: ignore[reportArgumentType]
-        objective = objective_and_value(f, solution)[0]
+        objective = objective_and_value(self._gradient(), solution)[0]
         slack = jnp.where(self._is_unbounded(), jnp.inf, self.cones.slack(y))
         # Unlike negation, this gives no negative zeros.
         dual = self.cones.dual(0 - lam)
@@ -139,7 +137,12 @@ class ConeProgram(AbstractFormulation[ConicSolution]):
         return ConicSolution(*outcome, x, objective, slack, dual, certificate, solution.point)
 
     def entry_name(self, block: str, index: tuple[int, ...]) -> str:
-        return super().entry_name(block, index) if block == "x" else self.cones.row_name(index[0])
+        if block == "x":
+            return super().entry_name(block, index)
+        return f"row {self.cones.source(index[0])} of A"
+
+    def _gradient(self) -> Symmetric:
+        return Symmetric(symmetric_part(self.P), self.q)  # pyright: ignore[reportArgumentType]
 
     def _is_unbounded(self) -> Array:
         row = np.arange(self.b.size) - self.cones.z

@@ -4,7 +4,7 @@ M. Hintermüller, K. Ito and K. Kunisch, The primal-dual active set strategy as 
 method, SIAM J. Optim. 13 (2002) 865.
 """
 
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -12,19 +12,16 @@ from jaxtyping import Array
 from ..._jax import _trees
 from ..._jax._loops import when
 from ..._linalg._refinement import refine
-from ..._problem._points import has_callable, interior_point
+from ..._problem._points import has_callable, is_boxed
 from ..._problem._problem import Point, Problem
-from ..._problem._residual import Estimate
-from ...sets._product import all_factors
-from .._link import AbstractWithTolerance
 from . import _splitting
 from ._choice import Sizes
 from ._form import Form
 from ._lowering import Lowering
+from ._method import AbstractConicMethod
 from ._splitting import Guess
 from .kkt import Condensed
 
-_AIM = 1e-3
 _REFINEMENTS = 8
 # Refinement ends at this many roundings of the point's size.
 _ROUNDINGS = 16
@@ -57,7 +54,7 @@ class State(NamedTuple):
     steps: Array
 
 
-class ActiveSet(AbstractWithTolerance):
+class ActiveSet(AbstractConicMethod):
     """The quick method for dense problems on boxes. It has no safeguards, and may not converge.
 
     A round of Douglas-Rachford splitting guesses the active bounds. Newton's steps then solve with
@@ -78,10 +75,6 @@ class ActiveSet(AbstractWithTolerance):
     sweeps: int = 50
     newton_steps: int = 2
     patience: int = 9
-    aim: ClassVar[float | None] = _AIM
-
-    def start(self, problem: Problem) -> Point:
-        return interior_point(problem) if has_callable(problem) else problem.zeros()
 
     def step_limit(self, problem: Problem) -> int:
         return 200
@@ -124,7 +117,7 @@ class ActiveSet(AbstractWithTolerance):
         w = form.complementary(jnp.where(jnp.isfinite(trial), trial, 0))
         point = lowering.unpack(problem, w * lowering.unit)
         value = _value(problem, lowering, form, w)
-        error = form.residual_norm(w, jnp.where(jnp.isfinite(trial), value, jnp.nan))
+        error = _trees.max_norm(form.residual(w, jnp.where(jnp.isfinite(trial), value, jnp.nan)))
         return state._replace(
             point=point,
             trial=trial,
@@ -135,12 +128,8 @@ class ActiveSet(AbstractWithTolerance):
             steps=state.steps + 1,
         )
 
-    def estimate(self, problem: Problem, state: State) -> Estimate:
-        # The test is due as soon as it may pass, since rounding can keep a step from the aim.
-        return Estimate(state.error, jnp.asarray(10 / _AIM, state.error.dtype))
-
     def lacks(self, problem: Problem) -> str | None:
-        if not all(factor._is_box for factor in all_factors(problem.X, problem.Y)):
+        if not is_boxed(problem):
             return "sets that are boxes"
         sizes, solver = Sizes.of(problem), problem._linear_algebra.solver
         if not (sizes.fit_densely if solver is None else solver == "dense"):

@@ -81,9 +81,9 @@ class Form(eqx.Module):
     def clip(self, w: Array) -> Array:
         return jnp.clip(w, self.lower, self.upper)
 
-    def residual_norm(self, w: Array, value: Array) -> Array:
-        """That on the box."""
-        return _trees.max_norm(jnp.clip(value, w - self.upper, w - self.lower))
+    def residual(self, w: Array, value: Array) -> Array:
+        """The natural residual on the box."""
+        return jnp.clip(value, w - self.upper, w - self.lower)
 
     def on_bound(self, w: Array) -> Array:
         """Which entries the projection puts on a bound."""

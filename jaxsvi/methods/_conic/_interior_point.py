@@ -8,22 +8,19 @@ from jaxtyping import Array
 
 from ..._jax import _trees
 from ..._jax._loops import when, while_loop
-from ..._problem._points import flags, has_callable, interior_point
+from ..._problem._points import flags, has_callable, is_on_cones
 from ..._problem._problem import Point, Problem
-from ..._problem._residual import Estimate
 from ..._problem._results import RESULTS
-from ...sets._product import all_factors
-from .._link import AbstractWithTolerance
 from ._certificates import Verdict, diagnose
 from ._choice import Choice, choose_kkt
 from ._embedding import Direction, Iterate, NewtonSystem, advanced, normal, residuals, slacks
 from ._form import Form
 from ._lowering import Lowering
+from ._method import AbstractConicMethod
 from ._polish import Polish
 from ._start import first_iterate
 from .kkt import Solver, regularisation
 
-_AIM = 1e-3
 # Below this, the regularisation would be lost beside the curvature.
 _LEAST_BALANCE = 1e-3
 # Among points whose errors are within this factor, or at this many roundings, any may pass.
@@ -81,7 +78,7 @@ class State(NamedTuple):
     too_large: Array
 
 
-class InteriorPoint(AbstractWithTolerance):
+class InteriorPoint(AbstractConicMethod):
     """The sure method wherever the sets have a conic form: all but `Custom` and `Nuclear`.
 
     A step is Mehrotra's predictor and corrector on the homogeneous embedding, which also proves a
@@ -104,11 +101,7 @@ class InteriorPoint(AbstractWithTolerance):
     patience: int = 30
     # The plan's KKT solver.
     _kkt: Choice | None = eqx.field(default=None, kw_only=True, repr=False, static=True)
-    aim: ClassVar[float | None] = _AIM
     passes_by_gap: ClassVar[bool] = True
-
-    def start(self, problem: Problem) -> Point:
-        return interior_point(problem) if has_callable(problem) else problem.zeros()
 
     def step_limit(self, problem: Problem) -> int:
         return 300
@@ -207,10 +200,6 @@ class InteriorPoint(AbstractWithTolerance):
             too_large=too_large,
         )
 
-    def estimate(self, problem: Problem, state: State) -> Estimate:
-        # The test is due as soon as it may pass, since rounding can keep a step from the aim.
-        return Estimate(state.error, jnp.asarray(10 / _AIM, state.error.dtype))
-
     def diagnose(self, problem: Problem, state: State) -> RESULTS:
         proved, hinted = state.verdict
         stalled = RESULTS.stalled if is_last_resort(problem) else RESULTS.max_steps_reached
@@ -245,8 +234,7 @@ class InteriorPoint(AbstractWithTolerance):
 
 def is_last_resort(problem: Problem) -> bool:
     """Whether no other method is likely to solve what this one cannot."""
-    factors = all_factors(problem.X, problem.Y)
-    return not has_callable(problem) and all(f._is_box or f._is_cone for f in factors)
+    return not has_callable(problem) and is_on_cones(problem)
 
 
 def _balance(form: Form, iterate: Iterate) -> Array:
@@ -261,7 +249,7 @@ def _error(form: Form, iterate: Iterate, value: Array, polishing: Array, polishe
     gap /= 1 + _trees.total(jnp.abs(form.offset * iterate.w))
     own, of_slacks = residuals(form, iterate, value)
     # Beside a bound, a steep operator need not match the dual: pushing against the bound will do.
-    natural = jnp.clip(value, iterate.w - form.upper, iterate.w - form.lower)
+    natural = form.residual(iterate.w, value)
     own = jnp.where(natural == value, own, jnp.minimum(jnp.abs(own), jnp.abs(natural)))
     errors = _trees.maximum(own, *(of_slacks / (1 + iterate.slack)), gap)
     return _trees.max_norm(jnp.where(polishing, polished, errors))

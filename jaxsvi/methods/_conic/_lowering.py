@@ -47,9 +47,9 @@ class Lowering(eqx.Module):
         cls, problem: Problem, kkt: AbstractKKT, unit: Point, value_unit: Point, whole: bool = True
     ) -> Self:
         blocks, slacks = blocks_of(problem, unit, value_unit, whole), has_slacks(problem, whole)
-        units = jnp.stack([_pack(blocks, slacks, part, 1) for part in (unit, value_unit)])
-        per_unit, per_value = 1 / units
-        return cls(kkt, blocks, _pack(blocks, slacks, unit, 1), per_unit, per_value, slacks)
+        flat_unit, flat_value_unit = (_pack(blocks, slacks, part, 1) for part in (unit, value_unit))
+        per_unit, per_value = 1 / jnp.stack([flat_unit, flat_value_unit])
+        return cls(kkt, blocks, flat_unit, per_unit, per_value, slacks)
 
     def pack(self, point: Point, added: float = 0) -> Array:
         """A point in the order of the form, with `added` for the entries that it lacks."""
