@@ -1,6 +1,7 @@
 """A call to NumPy code that keeps float64 whole, and leaves a program exportable."""
 
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
@@ -11,27 +12,30 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jaxtyping import Array
 
+from ._foreign import target_name
 from ._loops import per_device
 
 HostFunction = Callable[..., np.ndarray]
 
 
-def on_host(function: HostFunction, first: Array, *others: Array) -> Array:
-    """The pure `function(first, *others)`, which has the shape and the float dtype of `first`.
+def on_host(
+    function: HostFunction, options: tuple[Hashable, ...], first: Array, *others: Array
+) -> Array:
+    """The pure `function(*options, first, *others)`, with the shape and the float dtype of `first`.
 
     Each `vmap` gives every argument a leading axis, of length one in `others` that it does not map.
     An exported program cannot call Python, and gets NaN.
     """
-    return _call.bind(*per_device((first, *others)), function=function)
+    return _call.bind(*per_device((first, *others)), function=function, options=options)
 
 
-def _callback(*operands: Array, function: HostFunction) -> Array:
+def _callback(*operands: Array, function: HostFunction, options: tuple) -> Array:
     """A callback may run with x64 off, and would round 64-bit arrays. So it gets their bits."""
     dtypes = [operand.dtype for operand in operands]
 
     def run(*words: Array) -> np.ndarray:
         arrays = (np.asarray(w).view(dtype)[..., 0] for w, dtype in zip(words, dtypes, strict=True))
-        return np.asarray(function(*arrays), dtypes[0], "C")[..., None].view(np.uint32)
+        return np.asarray(function(*options, *arrays), dtypes[0], "C")[..., None].view(np.uint32)
 
     words = [
         lax.bitcast_convert_type(operand, jnp.uint32).reshape(*operand.shape, operand.itemsize // 4)
@@ -41,11 +45,15 @@ def _callback(*operands: Array, function: HostFunction) -> Array:
     return lax.bitcast_convert_type(result, dtypes[0]).reshape(operands[0].shape)
 
 
-def _lower(context: Any, *operands: Any, function: HostFunction) -> Any:
+def _foreign_call(*operands: Array, function: HostFunction, options: tuple) -> Array:
+    return jax.ffi.ffi_call(target_name(function, *options), operands[0])(*operands)  # pyright: ignore
+
+
+def _lower(call: Callable[..., Array], context: Any, *operands: Any, **parameters: Any) -> Any:
     def lowered(*operands: Array) -> Array:
         if context.module_context.lowering_parameters.for_export:
             return jnp.full_like(operands[0], jnp.nan)
-        return _callback(*operands, function=function)
+        return call(*operands, **parameters)
 
     return mlir.lower_fun(lowered, multiple_results=False)(context, *operands)
 
@@ -61,6 +69,7 @@ def _batch(operands: Sequence[Array], axes: Sequence[int | None], **parameters: 
 
 _call = Primitive("on_host")
 _call.def_impl(_callback)
-_call.def_abstract_eval(lambda first, *_, function: first)
-mlir.register_lowering(_call, _lower)
+_call.def_abstract_eval(lambda first, *_, **__: first)
+mlir.register_lowering(_call, functools.partial(_lower, _callback))
+mlir.register_lowering(_call, functools.partial(_lower, _foreign_call), "cpu")
 batching.primitive_batchers[_call] = _batch

@@ -1,16 +1,14 @@
 """Sparse matrices, and direct solves with them inside a JAX program. Factors live on the host."""
 
-import functools
 from collections.abc import Sequence
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from .._jax._host import on_host
-from ._sparse_cache import CACHE
+from ._sparse_batches import solve_batch, verdicts
 
 
 class SparseMatrix(eqx.Module):
@@ -68,8 +66,8 @@ class SparseMatrix(eqx.Module):
 
     def can_factorise(self, cheaply: bool) -> Array:
         """Whether the factor fits in memory; if `cheaply`, also whether its work is moderate."""
-        verdict = functools.partial(_verdict, self.shape[0], cheaply)
-        return on_host(verdict, jnp.zeros((), jnp.float32), self._indices()) == 1
+        options = self.shape[0], cheaply
+        return on_host(verdicts, options, jnp.zeros((), jnp.float32), self._indices()) == 1
 
     def solve(
         self, rhs: Array, symmetric: bool = False, cheaply: bool = False, transposed: bool = False
@@ -79,45 +77,11 @@ class SparseMatrix(eqx.Module):
         It must be equilibrated, and is best quasi-definite up to the signs of its rows, since
         pivots stay on the diagonal. Of a `symmetric` one, the upper triangle is read.
         """
-        solve = functools.partial(_solve, symmetric, cheaply, transposed)
-        return on_host(solve, rhs, self._indices(), self.values)
+        return on_host(solve_batch, (symmetric, cheaply, transposed), rhs, self._indices(), self.values)
 
     def _indices(self) -> Array:
-        return jnp.stack([self.rows, self.columns])
+        return jnp.stack([self.rows, self.columns], dtype=jnp.int32)
 
 
 def _take(vector: Array, indices: Array) -> Array:
     return vector.at[indices].get(mode="clip") if indices.size else vector[:0]
-
-
-def _solve(
-    symmetric: bool,
-    cheaply: bool,
-    transposed: bool,
-    rhs: np.ndarray,
-    indices: np.ndarray,
-    values: np.ndarray,
-) -> np.ndarray:
-    answer = np.full(rhs.shape, np.nan)
-    matrices = np.broadcast_shapes(indices.shape[:-2], values.shape[:-1])
-    for place, member in enumerate(np.ndindex(matrices)):
-        pattern = CACHE.pattern(_member(indices, member), rhs.shape[-1])
-        if not pattern.allows(cheaply):
-            continue
-        # All the right-hand sides that share this matrix.
-        shared = tuple(i if n > 1 else slice(None) for i, n in zip(member, matrices, strict=True))
-        sides, slot = rhs[shared], CACHE.slot(pattern, symmetric, place)
-        solved = slot.solve(_member(values, member), sides.reshape(-1, pattern.order), transposed)
-        answer[shared] = solved.reshape(sides.shape)
-    return answer
-
-
-def _verdict(order: int, cheaply: bool, like: np.ndarray, indices: np.ndarray) -> np.ndarray:
-    verdicts = np.empty(indices.shape[:-2])
-    for member in np.ndindex(verdicts.shape):
-        verdicts[member] = CACHE.pattern(indices[member], order).allows(cheaply)
-    return np.broadcast_to(verdicts, like.shape)
-
-
-def _member(array: np.ndarray, member: tuple[int, ...]) -> np.ndarray:
-    return array[tuple(min(i, n - 1) for i, n in zip(member, array.shape, strict=False))]

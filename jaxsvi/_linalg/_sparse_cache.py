@@ -12,24 +12,22 @@ _MOST_PATTERNS, _MOST_FACTORS, _MOST_BYTES = 4, 1024, 2**29
 
 
 class _Slot:
-    """Room for one factor, which remembers the values that it was last given."""
+    """Room for the factor of a stack, which remembers the values that it was last given."""
 
-    def __init__(self, pattern: Pattern, symmetric: bool) -> None:
+    def __init__(self, pattern: Pattern, symmetric: bool, count: int) -> None:
         self.pattern, self.kind, self.lock = pattern, LDL if symmetric else LU, threading.Lock()
         self.factor: AbstractFactor | None = None
-        self.values, self.sound = b"", False
+        self.values, self.bytes = b"", count * pattern.factor_bytes
 
     def solve(self, values: np.ndarray, sides: np.ndarray, transposed: bool) -> np.ndarray:
-        """Solve for each row of `sides`."""
+        """Solve for each of `sides`, which like `values` has a row for each matrix."""
         with self.lock, np.errstate(all="ignore"):
-            self.factor = self.factor or self.kind(self.pattern)
+            self.factor = self.factor or self.kind(self.pattern, len(values))
             if (contents := values.tobytes()) != self.values:
                 self.values = b""
-                self.sound = np.all(np.isfinite(values)) and self.factor.factorise(values)
+                self.factor.factorise(values)
                 self.values = contents
-            if not self.sound:
-                return np.full(sides.shape, np.nan)
-            return np.array([self.factor.solve(side.astype(float), transposed) for side in sides])
+            return np.array([self.factor.solve(np.asarray(s, float), transposed) for s in sides])
 
 
 class _Cache:
@@ -47,16 +45,16 @@ class _Cache:
             self.patterns = [pattern, *others][:_MOST_PATTERNS]
             return pattern
 
-    def slot(self, pattern: Pattern, symmetric: bool, member: int) -> _Slot:
-        """Each member of a batch keeps a factor of its own, as far as there is room."""
-        room = int(np.clip(_MOST_BYTES // pattern.factor_bytes, 1, _MOST_FACTORS))
-        key = pattern, symmetric, min(member, room - 1)
+    def slot(self, pattern: Pattern, symmetric: bool, count: int, place: int) -> _Slot:
+        """Each stack of a batch keeps a factor of its own, as far as there is room."""
+        room = min(max(_MOST_BYTES // (count * pattern.factor_bytes), 1), _MOST_FACTORS)
+        key = pattern, symmetric, count, min(place, room - 1)
         with self.lock:
             if key not in self.slots:
-                held = sum(slot.pattern.factor_bytes for slot in self.slots.values())
+                held = sum(slot.bytes for slot in self.slots.values())
                 while held > _MOST_BYTES or len(self.slots) >= _MOST_FACTORS:
-                    held -= self.slots.popitem(last=False)[1].pattern.factor_bytes
-                self.slots[key] = _Slot(pattern, symmetric)
+                    held -= self.slots.popitem(last=False)[1].bytes
+                self.slots[key] = _Slot(pattern, symmetric, count)
             self.slots.move_to_end(key)
             return self.slots[key]
 

@@ -1,4 +1,8 @@
-"""Sparse factorisations on the host, without pivoting: QDLDL's LDL, and SuperLU's LU."""
+"""Sparse factorisations on the host, without pivoting: QDLDL's LDL, and SuperLU's LU.
+
+A factor holds a stack of matrices of one pattern, as the blocks of a diagonal. So small ones share
+the cost of each call, and an array here has a row for each of them.
+"""
 
 import abc
 import functools
@@ -68,17 +72,26 @@ class _Assembly:
         keys = np.where(kept, columns * order + rows, order**2)
         keys, places = np.unique(np.r_[keys, np.arange(order) * (order + 1)], return_inverse=True)
         self.places, self.diagonal = np.split(places, [len(rows)])
-        columns, rows = np.divmod(keys[keys < order**2], order)
-        starts = np.searchsorted(columns, np.arange(order + 1))
-        self.identity = scipy.sparse.csc_matrix((1.0 * (rows == columns), rows, starts))
+        self.columns, self.rows = np.divmod(keys[keys < order**2], order)
+
+    def stacked(self, values: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> Any:
+        """The block diagonal matrix, from entries that are in the order of their columns."""
+        order = len(self.diagonal)
+        shifts = order * np.arange(len(values))[:, None]
+        starts = np.searchsorted((columns + shifts).ravel(), np.arange(order * len(values) + 1))
+        return scipy.sparse.csc_matrix((values.ravel(), (rows + shifts).ravel(), starts))
 
 
 class AbstractFactor(abc.ABC):
-    """The factor of the matrix that was last given. It depends on no earlier one."""
+    """The factor of the matrices that were last given. It depends on no earlier ones."""
 
-    def __init__(self, assembly: _Assembly) -> None:
-        self.assembly, self.matrix = assembly, assembly.identity.copy()
-        self.transposed = self.matrix.T
+    def __init__(self, assembly: _Assembly, count: int) -> None:
+        self.assembly, self.identity = assembly, 1.0 * (assembly.rows == assembly.columns)
+        self.data = np.tile(self.identity, (count, 1))
+        self.matrix = assembly.stacked(self.data, assembly.rows, assembly.columns)
+        self.matrix.data = self.data.ravel()
+        # Each member has a spare place, for the entries that are not kept.
+        self.places = (assembly.places + (self.identity.size + 1) * np.c_[:count]).ravel()
 
     @abc.abstractmethod
     def _pivots(self) -> np.ndarray:
@@ -90,50 +103,78 @@ class AbstractFactor(abc.ABC):
     @abc.abstractmethod
     def _product(self, vector: np.ndarray, transposed: bool) -> np.ndarray: ...
 
-    def factorise(self, values: np.ndarray) -> bool:
-        count, places = self.matrix.nnz, self.assembly.diagonal
-        data = np.bincount(self.assembly.places, values, count)[:count]
-        self.matrix.data = self.transposed.data = data
-        self.diagonal = data[places]
-        self.weights, signs = (1 + np.abs(self.diagonal)) ** -0.5, np.copysign(1, self.diagonal)
-        for regularisation in _REGULARISATIONS:
-            data[places] = self.diagonal + regularisation * signs
-            if np.all((pivots := self._pivots()) * signs > 0):
+    def factorise(self, values: np.ndarray) -> None:
+        data, places = self.data, self.assembly.diagonal
+        sums = np.bincount(self.places, values.ravel(), data.size + len(data))
+        data[:] = sums.reshape(len(data), -1)[:, :-1]
+        self.sound, tries = np.isfinite(values.sum(axis=1)), np.zeros(len(data), int)
+        while True:
+            # A matrix that has failed must not stop the others.
+            data[~self.sound] = self.identity
+            diagonal = data[:, places]
+            signs = np.copysign(1, diagonal)
+            if tries.any():
+                data[:, places] += np.take(_REGULARISATIONS, tries)[:, None] * signs
+            pivots = self._pivots().reshape(signs.shape) * signs
+            data[:, places] = diagonal
+            again = ~np.all(pivots > 0, axis=1) & (tries + 1 < len(_REGULARISATIONS))
+            failed = ~np.all(np.abs(pivots) > 0, axis=1) & ~again
+            if not np.any(again | failed):
                 break
-        data[places] = self.diagonal
-        return bool(np.all(np.abs(pivots) > 0))  # pyright: ignore[reportPossiblyUnboundVariable]
+            tries, self.sound = tries + again, self.sound & ~failed
+        self.weights = 1 / np.sqrt(1 + np.abs(diagonal))
 
     def solve(self, rhs: np.ndarray, transposed: bool) -> np.ndarray:
         """Generalised conjugate residuals undo the regularisation, and the lack of pivoting."""
-        weights, solution, searched = self.weights, self._substitute(rhs, transposed), []
-        residual = weights * (rhs - self._product(solution, transposed))
-        goal = _KRYLOV_RTOL * _norm(weights * rhs)
-        while len(searched) < _KRYLOV_STEPS and _norm(residual) > goal:
-            direction = self._substitute(residual / weights, transposed)
-            image = weights * self._product(direction, transposed)
+
+        def apply(function: Any, vectors: np.ndarray) -> np.ndarray:
+            return function(vectors.ravel(), transposed).reshape(rhs.shape)
+
+        weights, solution, searched = self.weights, apply(self._substitute, rhs), []
+        residual, scaled = weights * (rhs - apply(self._product, solution)), weights * rhs
+        goal, going = _KRYLOV_RTOL**2 * _dot(scaled, scaled), self.sound[:, None]
+        while len(searched) < _KRYLOV_STEPS:
+            if not (going := going & (_dot(residual, residual) > goal)).any():
+                break
+            direction = apply(self._substitute, residual / weights)
+            image = weights * apply(self._product, direction)
             for earlier, its_image in searched:
                 overlap = _dot(image, its_image)
                 direction, image = direction - overlap * earlier, image - overlap * its_image
-            if not 0 < (size := _norm(image)) < np.inf:
-                break
+            size = np.sqrt(_dot(image, image))
+            going &= (size > 0) & (size < np.inf)
             direction, image = direction / size, image / size
             length = _dot(residual, image)
-            solution, residual = solution + length * direction, residual - length * image
+            np.add(solution, length * direction, out=solution, where=going)
+            residual -= length * image
             searched.append((direction, image))
+        solution[~self.sound] = np.nan
         return solution
 
 
 class LDL(AbstractFactor):
     """QDLDL keeps its ordering and its elimination tree from one matrix to the next."""
 
-    def __init__(self, pattern: Pattern) -> None:
-        super().__init__(pattern.upper)
+    def __init__(self, pattern: Pattern, count: int) -> None:
+        super().__init__(upper := pattern.upper, count)
         self.solver: Any = qdldl.Solver(self.matrix, upper=True)
+        above = np.flatnonzero(upper.rows < upper.columns)
+        rows, columns = np.c_[[upper.rows, upper.columns], [upper.columns[above], upper.rows[above]]]
+        in_order = np.lexsort((rows, columns))
+        self.sources = np.r_[: len(upper.rows), above][in_order]
+        self.whole = upper.stacked(self.data[:, self.sources], rows[in_order], columns[in_order]).T
+
+    def factorise(self, values: np.ndarray) -> None:
+        super().factorise(values)
+        self.whole.data = self.data.take(self.sources, axis=1).ravel()
 
     def _pivots(self) -> np.ndarray:
-        # At a zero pivot QDLDL stops in silence, and leaves the rest of the last factor in place.
         self.solver.update(self.matrix, upper=True)
         _, in_order, rows = self.solver.factors()
+        if not in_order.all():
+            # At a zero pivot QDLDL stops in silence. The later rows are not to blame.
+            later = slice(np.argmin(in_order != 0) + 1, None)
+            in_order[later] = np.copysign(1, self.matrix.diagonal()[rows[later]])
         pivots = np.empty_like(in_order)
         pivots[rows] = in_order
         return pivots
@@ -142,19 +183,21 @@ class LDL(AbstractFactor):
         return self.solver.solve(rhs)
 
     def _product(self, vector: np.ndarray, transposed: bool) -> np.ndarray:
-        return self.matrix @ vector - self.diagonal * vector + self.transposed @ vector
+        return self.whole @ vector
 
 
 class LU(AbstractFactor):
-    """SuperLU is given the matrix in the pattern's own ordering."""
+    """SuperLU is given one matrix, in the pattern's own ordering: it would not say which failed."""
 
-    def __init__(self, pattern: Pattern) -> None:
-        super().__init__(pattern.ordered)
-        assert pattern.plan
+    def __init__(self, pattern: Pattern, count: int) -> None:
+        super().__init__(pattern.ordered, count)
+        assert pattern.plan and count == 1
         self.position, self.inverse = pattern.plan.position, np.argsort(pattern.plan.position)
+        self.transposed = self.matrix.T
+        self.transposed.data = self.matrix.data
 
     def solve(self, rhs: np.ndarray, transposed: bool) -> np.ndarray:
-        return super().solve(rhs[self.inverse], transposed)[self.position]
+        return super().solve(rhs[:, self.inverse], transposed)[:, self.position]
 
     def _pivots(self) -> np.ndarray:
         self.factors: Any = None
@@ -162,7 +205,7 @@ class LU(AbstractFactor):
         try:
             self.factors = splu(self.matrix, "NATURAL", 0, relax=1, panel_size=4, options=options)
         except RuntimeError:
-            return np.zeros_like(self.diagonal)
+            return np.zeros(len(self.position))
         return self.factors.U.diagonal()[self.factors.perm_c]
 
     def _substitute(self, rhs: np.ndarray, transposed: bool) -> np.ndarray:
@@ -172,10 +215,6 @@ class LU(AbstractFactor):
         return (self.transposed if transposed else self.matrix) @ vector
 
 
-def _dot(left: np.ndarray, right: np.ndarray) -> float:
+def _dot(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     # BLAS would wake threads that then compete with XLA's.
-    return np.einsum("i,i", left, right)
-
-
-def _norm(vector: np.ndarray) -> float:
-    return np.sqrt(_dot(vector, vector))
+    return np.einsum("ij,ij->i", left, right)[:, None]

@@ -2,14 +2,17 @@
 
 from typing import NamedTuple
 
+import jax
+
 from .._jax import _trees
+from .._problem._linear_algebra import count_entries
 from .._problem._points import has_callable, is_boxed
 from .._problem._problem import Problem
 from ..operators._affine import Symmetric
 from ..penalties._penalty import has_penalty
 from ..sets._product import all_factors
 from ._conic._active_set import ActiveSet
-from ._conic._choice import choose_kkt
+from ._conic._choice import QUICK_DENSE_ENTRIES, Sizes, choose_kkt
 from ._conic._interior_point import InteriorPoint, is_last_resort
 from ._conic._lowering import is_symmetric
 from ._conic._sensitivity import KKTSensitivity
@@ -76,7 +79,7 @@ def _links(problem: Problem, size: int) -> tuple[AbstractLink, ...]:
         quick = steps[:1]
     elif choice.kkt is None:
         quick = ()
-    elif boxed and choice.is_dense and (affine or uncoupled or small):
+    elif boxed and (choice.is_dense or _is_quick_densely(problem)) and (affine or uncoupled or small):
         wide = uncoupled and not (small or is_symmetric(problem))
         quick = (*steps[: 2 * wide], ActiveSet())
     else:
@@ -88,6 +91,12 @@ def _links(problem: Problem, size: int) -> tuple[AbstractLink, ...]:
     if choice.kkt is None:
         return *quick, newton
     return *quick, interior, *[newton] * (not (is_last_resort(problem) and choice.always_fits))
+
+
+def _is_quick_densely(problem: Problem) -> bool:
+    """Whether a few dense steps beat many sparse ones. Without curvature they seldom succeed."""
+    is_curved = count_entries(problem.f, None, jax.eval_shape(Problem.zeros, problem).x) > 0
+    return is_curved and Sizes.of(problem).dense < QUICK_DENSE_ENTRIES
 
 
 def _sensitivity(problem: Problem, size: int) -> AbstractSensitivity:

@@ -11,7 +11,7 @@ from jaxtyping import Array, PyTree
 
 from .._jax import _trees
 from .._jax._arrays import as_float_tree, cast, conform, fill
-from .._jax._loops import per_device
+from .._jax._loops import per_device, when
 from .._jax._trees import Layout
 from ..sets._semidefinite import diagonal, is_positive_definite
 from ._maps import AbstractWrapper, DenseMap, LinearMap, ScalarMap, SparseMap, as_matrix, matrix_map
@@ -19,7 +19,7 @@ from ._maps import AbstractWrapper, DenseMap, LinearMap, ScalarMap, SparseMap, a
 # A semidefinite matrix written to six digits can be this indefinite, relative to its rows.
 _MONOTONICITY_SLACK = 5e-6
 # Past this order, a factorisation to test a sparse matrix would cost more than the solve.
-_LARGEST_DENSIFIED = 1500
+LARGEST_DENSIFIED = 1500
 
 
 class Diagonal(eqx.Module):
@@ -108,11 +108,19 @@ class Affine(eqx.Module):
     def _is_monotone(self) -> Array:
         """False only if certain: of a large sparse matrix, only the diagonal is tested."""
         assert isinstance(self.matrix, DenseMap | SparseMap)
-        if isinstance(self.matrix, DenseMap) or self.matrix.domain.size <= _LARGEST_DENSIFIED:
-            return _has_semidefinite_symmetric_part(self.matrix.dense(), self._symmetric)
-        matrix = self.matrix.matrix
-        sizes = jax.ops.segment_sum(jnp.abs(matrix.data), matrix.indices[:, 0], matrix.shape[0])
-        return jnp.all(self.matrix.diagonal() + _MONOTONICITY_SLACK * sizes >= 0)
+        stored = self.matrix
+
+        def test(_: Any = None) -> Array:
+            return _has_semidefinite_symmetric_part(stored.dense(), self._symmetric)
+
+        if isinstance(stored, DenseMap):
+            return test()
+        entries, order = jnp.abs(stored.matrix.data), stored.domain.size
+        sizes = sum(jax.ops.segment_sum(entries, at, order) for at in stored.matrix.indices.T) / 2
+        if order > LARGEST_DENSIFIED:
+            return jnp.all(stored.diagonal() + _MONOTONICITY_SLACK * sizes >= 0)
+        is_dominant = jnp.all(2 * stored.diagonal() >= sizes)
+        return when(~is_dominant, test, is_dominant)
 
     def _bind(self, layout: Layout, dtype: Any, name: str, set_name: str) -> "Affine | Diagonal":
         if isinstance(self.matrix, ScalarMap):

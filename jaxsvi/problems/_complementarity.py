@@ -12,6 +12,7 @@ from .._problem._solution import Solution
 from .._solve._formulation import AbstractFormulation
 from .._solve._solve import solve_formulation
 from ..operators import Affine
+from ._mostly_zeros import sparse_if_cheaper
 from ._quadratic import as_operator
 from ._smoothing import as_smoothing, box
 
@@ -32,7 +33,7 @@ def solve_lcp(M: Any, q: Any, *, smoothing: Any = None, **options: Any) -> Solut
     >>> solve_lcp([[1, 2], [-2, 1]], [-1, 3]).x.round(4).tolist()
     [1.0, 0.0]
     """
-    M, q = as_operator(M, q, "M")
+    M, q = as_operator(*sparse_if_cheaper(options, M), q, "M")
     return solve_formulation(_Complementarity(M, q, as_smoothing(smoothing)), **options)
 
 

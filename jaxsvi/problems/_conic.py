@@ -21,6 +21,7 @@ from ..operators._affine import Symmetric
 from ..operators._maps import as_matrix
 from ..sets import Reals
 from ._cone_rows import Cones, triangle_size
+from ._mostly_zeros import sparse_if_cheaper
 from ._quadratic import as_operator, objective_and_value, proof, symmetric_part
 
 
@@ -85,6 +86,7 @@ def solve_conic(P: Any, q: Any, A: Any, b: Any, cones: Any, **options: Any) -> C
     >>> solve_conic(None, [3, 4], A, b, {"q": [3]}).x.round(4).tolist()
     [-3.0, -4.0]
     """
+    P, A = sparse_if_cheaper(options, P, A)
     return solve_formulation(ConeProgram.of(P, q, A, b, Cones.of(cones)), **options)
 
 

@@ -21,6 +21,7 @@ from ..operators._affine import Symmetric
 from ..operators._maps import as_matrix
 from ..sets import Box, Reals
 from ._constraints import Constraints, as_rows
+from ._mostly_zeros import sparse_if_cheaper
 from ._smoothing import as_smoothing, box
 
 
@@ -103,6 +104,7 @@ def solve_qp(
     >>> answer.x.round(4).tolist(), answer.ineq_dual.round(4).tolist()
     ([0.5, 1.5], [1.0])
     """
+    P, G, A = sparse_if_cheaper(options, P, G, A)
     P, q = as_operator(P, q, "P")
     h, b, lb, ub = (
         None if value is None else as_float(value, name)
@@ -115,6 +117,7 @@ def solve_qp(
 
 def as_operator(matrix: Any, q: Any, name: str) -> tuple[Array | sparse.BCOO, Array]:
     """A square matrix and a vector of its order, from what the user gave."""
+    is_zero = isinstance(matrix, int | float) and not matrix
     matrix, q = as_matrix(matrix, name), as_float(q, "q")
     if q.ndim > 1 or not q.size:
         advice = " Use jax.vmap for a batch." if q.ndim > 1 else ""
@@ -124,8 +127,9 @@ def as_operator(matrix: Any, q: Any, name: str) -> tuple[Array | sparse.BCOO, Ar
     order = matrix.shape[0] if matrix.ndim else q.size
     q = fill(q, Layout.vector(order), "q", f"a row of {name}")
     if not matrix.ndim:
-        diagonal = jnp.stack([jnp.arange(order)] * 2, axis=1)
-        matrix = sparse.BCOO((jnp.broadcast_to(matrix, order), diagonal), shape=(order, order))
+        places = np.c_[:order, :order][: order * (not is_zero)].astype(np.int32)
+        entries = jnp.broadcast_to(matrix, len(places)), jnp.asarray(places)
+        matrix = sparse.BCOO(entries, shape=(order, order))
     return matrix, q
 
 

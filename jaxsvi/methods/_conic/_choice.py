@@ -21,9 +21,10 @@ _LARGEST_DENSIFIED = 2_000_000
 _LARGEST_FILL = 16
 # A few copies of this many entries take 4 GB.
 MOST_DENSE_ENTRIES = 100_000_000
-# Below this many entries, a dense factorisation costs less than a few calls to the host.
-_FEWEST_DENSE_ENTRIES = 200_000
-_HIGHEST_DENSITY = 0.1
+# Below the first number of entries, a dense factorisation costs less than a few calls to the host.
+# Below the second it does so too, unless the rows are so short that little fills.
+_FEWEST_SPARSE, QUICK_DENSE_ENTRIES = 10_000, 200_000
+_HIGHEST_DENSITY, _SHORT_ROW = 0.1, 8
 _MOST_PIVOTED_ENTRIES = 256
 
 
@@ -51,9 +52,13 @@ class Sizes(NamedTuple):
         allowed = max(_LARGEST_FILL * self.given, min(self.filled, MOST_DENSE_ENTRIES))
         return self.dense <= max(allowed, _LARGEST_DENSIFIED)
 
-    @property
-    def are_sparse(self) -> bool:
-        return self.dense >= _FEWEST_DENSE_ENTRIES and self.sparse <= _HIGHEST_DENSITY * self.dense
+
+def is_sparse(stored: float, dense: int) -> bool:
+    """Whether a sparse factor is likely to be quicker, with this many entries of that many."""
+    if dense < QUICK_DENSE_ENTRIES:
+        is_near = jax.default_backend() == "cpu"
+        return is_near and dense >= _FEWEST_SPARSE and stored <= _SHORT_ROW * dense**0.5
+    return stored <= _HIGHEST_DENSITY * dense
 
 
 class Choice(NamedTuple):
@@ -89,9 +94,10 @@ def choose_kkt(problem: Problem, whole: bool = True, cheaply: bool = False) -> C
         return Choice(Sparse(False), sizes.sparse) if is_known else Choice(None, lacks=lack)
     if settings.solver is None and not settings.sharded and is_known:
         is_program = isinstance(problem.f, Symmetric)
-        if sizes.are_sparse and sizes.dense <= _LARGEST_DENSIFIED:
-            return Choice(Fallback(Sparse(True), Pivoted()), sizes.sparse)
-        if sizes.are_sparse or (is_program and not sizes.fit_densely):
+        are_sparse = is_sparse(sizes.sparse, sizes.dense)
+        if are_sparse and sizes.dense <= _LARGEST_DENSIFIED:
+            return Choice(Fallback(Sparse(True), Pivoted(), rare=True), sizes.sparse)
+        if are_sparse or (is_program and not sizes.fit_densely):
             return Choice(Sparse(cheaply), sizes.sparse, always_fits=not cheaply)
     if settings.solver == "dense" or (settings.solver is None and sizes.fit_densely):
         return Choice(dense, sizes.dense, is_dense=True)

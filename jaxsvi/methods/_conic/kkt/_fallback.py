@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 from jaxtyping import Array, DTypeLike, PyTree
 
@@ -17,12 +18,16 @@ class Fallback(AbstractKKT):
 
     first: AbstractKKT
     second: AbstractKKT
+    # Then `second` factorises for each solve, so that no step has to fill the room for its factors.
+    rare: bool = eqx.field(default=False, static=True)
 
     def factors(self, system: Reduced, sure: Array) -> PyTree:
+        declined = self.first.declines(system, sure)
+        if self.rare:
+            return declined, (self.first.factors(system, sure), None)
         # Under `jit`, the shapes and the branch share one trace.
         first, second = (jax.jit(kkt.factors) for kkt in (self.first, self.second))
         blank = _trees.zeros_like([part.eval_shape(system, sure) for part in (first, second)])
-        declined = self.first.declines(system, sure)
         return declined, either(
             declined,
             lambda: (blank[0], second(system, sure)),
@@ -33,9 +38,14 @@ class Fallback(AbstractKKT):
         self, system: Reduced, factors: PyTree, x_rhs: Array, row_rhs: Array, transposed: bool
     ) -> tuple[Array, Array]:
         declined, (first, second) = factors
+
+        def by_second() -> tuple[Array, Array]:
+            own = self.second.factors(system, declined) if self.rare else second
+            return self.second.substitute(system, own, x_rhs, row_rhs, transposed)
+
         return either(
             declined,
-            lambda: self.second.substitute(system, second, x_rhs, row_rhs, transposed),
+            by_second,
             lambda: self.first.substitute(system, first, x_rhs, row_rhs, transposed),
         )
 
