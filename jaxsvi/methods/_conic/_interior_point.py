@@ -164,7 +164,7 @@ class InteriorPoint(AbstractConicMethod):
         iterate = _trees.where(is_sound & ~polishing, moved, iterate)
         w = jnp.where(polishing, w + newton_move, iterate.w)
         value = form.operator(w)
-        polish = polish.moved(form, polishing, w - value * form.by_block(1 / balance, 1))
+        polish = polish.moved(form, polishing, w - polish.on_faces(form, value) / balance)
         w = jnp.where(polishing, polish.point(form), w)
         value = form.operator(w)
         if has_callable(problem):

@@ -50,6 +50,10 @@ class Polish(NamedTuple):
     def rhs(self, form: Form, value: Array, balance: Array) -> Array:
         return (self.point(form) - self.trial) * balance - value
 
+    def on_faces(self, form: Form, value: Array) -> Array:
+        """The part of `value` that the set may resist. The rest is rounding, at another's scale."""
+        return form.with_members(jnp.where(form.on_bound(self.trial), value, 0), form.members(value))
+
     def moved(self, form: Form, flag: Array, trial: Array) -> "Polish":
         """At `trial`, if `flag`."""
         faces = form.when(flag, lambda _: form.faces(trial), self.faces)
