@@ -81,6 +81,8 @@ def _arrays(buffers: Any) -> list[np.ndarray]:
     for pointer in buffers.items[: buffers.count]:
         buffer = pointer[0]
         shape, dtype = buffer.shape[: buffer.rank], _DTYPES[buffer.dtype]
-        memory = (ctypes.c_char * (math.prod(shape) * dtype.itemsize)).from_address(buffer.data or 0)
+        memory = (ctypes.c_char * (math.prod(shape) * dtype.itemsize)).from_address(
+            buffer.data or 0
+        )
         arrays.append(np.ndarray(shape, dtype, memory))
     return arrays

@@ -1,12 +1,12 @@
 """Solves by pivoted LU. On CPU, JAX's own spend longer on the pivots than on a small matrix."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._jax._loops import fori_loop
 from ._dense import identity, lu, solve_triangular
 
 
@@ -23,42 +23,33 @@ def solve_once(columns: Array, sides: Array) -> Array:
 class LU(NamedTuple):
     """The factors of a matrix whose rows are taken in the order `permutation`."""
 
-    factors: Array
+    # Transposed, as LAPACK leaves them, so that nothing is copied.
+    columns: Array
     permutation: Array
 
     @classmethod
     def of(cls, matrix: Array) -> "LU":
-        factors, pivots = lu(matrix)
-        return cls(_without_zero_pivots(factors), _permutation(pivots))
+        """The rows' numbers are eliminated along with them, and L brings them back, permuted.
+
+        Each has two digits, which are small enough to survive the rounding of float32.
+        """
+        order = len(matrix)
+        base = math.isqrt(order) + 1
+        digits = np.array(np.divmod(np.arange(order), base), matrix.dtype)
+        columns, digits = jnp.split(lu(jnp.concatenate([matrix.T, digits]).T)[0].T, [order])
+        digits += digits @ jnp.where(identity(order, bool, lower=True).T, columns, 0)
+        high, low = jnp.round(digits).astype(jnp.int32)
+        # Dependent rows can cancel a pivot exactly.
+        cancelled = identity(order, bool) & (columns == 0)
+        return cls(jnp.where(cancelled, jnp.finfo(matrix.dtype).eps, columns), base * high + low)
 
     def solve(self, rhs: Array) -> Array:
-        half = solve_triangular(self.factors, rhs[self.permutation], lower=True, unit_diagonal=True)
-        return solve_triangular(self.factors, half)
+        factors = self.columns.T
+        half = solve_triangular(factors, rhs[self.permutation], lower=True, unit_diagonal=True)
+        return solve_triangular(factors, half)
 
     def solve_transposed(self, rhs: Array) -> Array:
-        half = solve_triangular(self.factors, rhs, transpose_a=True)
-        answer = solve_triangular(
-            self.factors, half, lower=True, unit_diagonal=True, transpose_a=True
-        )
-        return jnp.zeros_like(answer).at[self.permutation].set(answer, unique_indices=True)
-
-
-def _without_zero_pivots(factors: Array) -> Array:
-    """Dependent rows can cancel a pivot exactly."""
-    cancelled = identity(len(factors), bool) & (factors == 0)
-    return jnp.where(cancelled, jnp.finfo(factors.dtype).eps, factors)
-
-
-def _permutation(pivots: Array) -> Array:
-    """The order of the rows after swapping each row `i`, in turn, with row `pivots[i] >= i`."""
-    index = np.arange(len(pivots), dtype=pivots.dtype)
-    # For row i and for row pivots[i], the last swap before the i-th that put something there.
-    hits = (jnp.stack([index, pivots])[:, :, None] == pivots[None, None, :]) & (
-        identity(len(index), bool, lower=True)[None]
-    )
-    swaps = jnp.where(hits, index[None, None, :].astype(jnp.float32), -1)
-    into_own, into_pivot = jnp.max(swaps, axis=2).astype(pivots.dtype)
-    # What row i holds before its own swap: follow those swaps back, doubling the stride.
-    held = jnp.where(into_own < 0, index, into_own)
-    held = fori_loop(0, len(pivots).bit_length(), lambda _, held: held[held], held)
-    return jnp.where(into_pivot < 0, pivots, held[into_pivot])
+        factors = self.columns.T
+        half = solve_triangular(factors, rhs, transpose_a=True)
+        answer = solve_triangular(factors, half, lower=True, unit_diagonal=True, transpose_a=True)
+        return jnp.zeros_like(answer).at[self.permutation].set(answer)

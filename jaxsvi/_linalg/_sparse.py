@@ -77,7 +77,9 @@ class SparseMatrix(eqx.Module):
         It must be equilibrated, and is best quasi-definite up to the signs of its rows, since
         pivots stay on the diagonal. Of a `symmetric` one, the upper triangle is read.
         """
-        return on_host(solve_batch, (symmetric, cheaply, transposed), rhs, self._indices(), self.values)
+        return on_host(
+            solve_batch, (symmetric, cheaply, transposed), rhs, self._indices(), self.values
+        )
 
     def _indices(self) -> Array:
         return jnp.stack([self.rows, self.columns], dtype=jnp.int32)

@@ -159,7 +159,9 @@ class LDL(AbstractFactor):
         super().__init__(upper := pattern.upper, count)
         self.solver: Any = qdldl.Solver(self.matrix, upper=True)
         above = np.flatnonzero(upper.rows < upper.columns)
-        rows, columns = np.c_[[upper.rows, upper.columns], [upper.columns[above], upper.rows[above]]]
+        rows, columns = np.c_[
+            [upper.rows, upper.columns], [upper.columns[above], upper.rows[above]]
+        ]
         in_order = np.lexsort((rows, columns))
         self.sources = np.r_[: len(upper.rows), above][in_order]
         self.whole = upper.stacked(self.data[:, self.sources], rows[in_order], columns[in_order]).T

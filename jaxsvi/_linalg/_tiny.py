@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+import numpy as np
+from jaxtyping import Array
 
 from .._jax._loops import fori_loop
 
@@ -13,34 +14,33 @@ _LARGEST = 16
 LARGEST_ASSEMBLED = 48
 
 
-def is_tiny(*matrices: Array) -> bool:
-    return all(0 < length <= _LARGEST for matrix in matrices for length in matrix.shape)
+def is_tiny(matrix: Array) -> bool:
+    return 0 < len(matrix) <= _LARGEST
 
 
-def batch_last(function: Callable[..., Array]) -> Callable[..., Array]:
-    """`function`, which must allow trailing axes. `vmap` adds one, which the CPU can vectorise."""
+def batch_last(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """`function`, which must allow trailing axes. `vmap` adds one, which the CPU can vectorise.
+
+    It takes all that it needs as one table, since each array that is moved costs two kernels.
+    """
     call = jax.custom_batching.custom_vmap(function)
-
-    @call.def_vmap
-    def batch(size: int, batched: list[PyTree], *arguments: PyTree) -> tuple[Array, bool]:
-        def moved(array: Array, has_batch: bool) -> Array:
-            whole = array if has_batch else jnp.broadcast_to(array, (size, *array.shape))
-            return jnp.moveaxis(whole, 0, -1)
-
-        return jnp.moveaxis(call(*jax.tree.map(moved, list(arguments), batched)), -1, 0), True
-
+    call.def_vmap(
+        lambda _, __, table: (jnp.moveaxis(call(jnp.moveaxis(table, 0, -1)), -1, 0), True)
+    )
     return call
 
 
-def product(left: Array, right: Array) -> Array:
-    """`left @ right`, which is never differentiated."""
-    return _outer_sum(left.T, right) if is_tiny(left, right) else left @ right
-
-
 @batch_last
-def _outer_sum(columns: Array, rows: Array) -> Array:
-    def term(index: Array | int) -> Array:
-        return columns[index][:, None] * rows[index][None, :]
+def inverse_factor(matrix: Array) -> Array:
+    """The inverse of the lower Cholesky factor; NaN unless the matrix is positive definite."""
+    order, batch = len(matrix), (1,) * (matrix.ndim - 2)
+    row, column = (index.reshape(*index.shape, *batch) for index in np.indices((order, order)))
 
-    # Unrolled, this would be fused with the moves of the batch, and not vectorised.
-    return fori_loop(1, len(rows), lambda index, total: total + term(index), term(0))
+    # Gauss's elimination, with the inverse taking the place of the columns that it has cleared.
+    def eliminate(k: Array, table: Array) -> Array:
+        own = jnp.where(column == k, 1, table[k][None]) * jax.lax.rsqrt(table[k, k])[None, None]
+        share = table[:, k][:, None] * jax.lax.rsqrt(table[k, k])[None, None]
+        below = jnp.where(column == k, 0, table) - share * own
+        return jnp.where(row > k, below, jnp.where(row == k, jnp.where(column > k, 0, own), table))
+
+    return fori_loop(0, order, eliminate, matrix)

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike
 
 from .._jax import _trees
 from .._jax._arrays import cast
-from .._jax._loops import when, while_loop
+from .._jax._loops import any_member, when, while_loop
 from .._problem._problem import Point, Problem
 from .._problem._residual import residual_norm
 from .._problem._results import RESULTS
@@ -44,15 +44,22 @@ class Link(NamedTuple):
     progress: Progress | None
 
 
-class _Loop(NamedTuple):
+class _Steps(NamedTuple):
     state: Any
     steps: Array
+    failure: RESULTS
+    # Whether the method can go no further, and whether its point is to be tested.
+    ending: Array
+    due: Array
+
+
+class _Loop(NamedTuple):
+    # Here `due` stays set once the link has ended.
+    run: _Steps
     # That of the latest point that was tested.
     judgement: Judgement
     # How many points in a row have passed the test without halving the excess.
     stalled: Array
-    failure: RESULTS
-    proceed: Array
 
 
 def is_pending(found: Solution, max_steps: ArrayLike) -> Array:
@@ -76,52 +83,59 @@ def run_link(
         residual, excess = judge(problem, point, tolerance, method.passes_by_gap)
         return Judgement(residual, jnp.where(method.accepts(problem, state), excess, jnp.inf))
 
-    def advance(last: _Loop) -> _Loop:
-        state, steps = cast(method.step(problem, last.state), problem.dtype), last.steps + 1
-        failure = method.diagnose(problem, state)
-        ending = (steps >= link.max_steps) | (failure != RESULTS.successful)
+    def step(last: _Steps, has_passed: Array) -> _Steps:
+        state = cast(method.step_if(~last.due, problem, last.state), problem.dtype)
+        steps, failure = last.steps + 1, method.diagnose(problem, state)
+        due = ending = (steps >= link.max_steps) | (failure != RESULTS.successful)
         if not link.is_last:
-            ending |= Turn(method, problem, state, steps - found.steps).is_over()
+            due = ending = ending | Turn(method, problem, state, steps - found.steps).is_over()
         if (estimate := method.estimate(problem, state)) is None:
-            residual, excess = test(state, state.point)
+            due = jnp.ones_like(due)
         else:
-            rough = Judgement(jnp.max(estimate.error), unknown)
-            due = ending | estimate.meets(tolerance, aim) | ~(rough.residual < jnp.inf)
-            due |= (last.judgement.excess <= 1) | (steps % _TEST_PERIOD == 0)
-            # Under vmap the body also runs for members that have finished.
-            residual, excess = when(due & last.proceed, lambda _: test(state, state.point), rough)
+            due |= estimate.meets(tolerance, aim) | ~(jnp.max(estimate.error) < jnp.inf)
+            due |= has_passed | (steps % _TEST_PERIOD == 0)
         if link.progress is not None:
             _report(link.progress, steps, residual_norm(problem, state.point))
+        return _Steps(state, steps, failure, ending, due)
 
-        lost = (residual == jnp.inf) & (failure == RESULTS.successful)
-        gained = excess < last.judgement.excess / 2
-        stalled = jnp.where(gained, 0, last.stalled + (excess <= 1))
-        ending |= lost | (excess <= aim) | ((excess <= level) & (stalled >= patience[0]))
+    def advance(last: _Loop) -> _Loop:
+        # The members of a batch wait for each other, and so share one test.
+        ended, has_passed = last.run.due, last.judgement.excess <= 1
+        run = while_loop(lambda run: ~run.due, lambda run: step(run, has_passed), last.run)
+        residual, excess = _trees.where(ended, last.judgement, test(run.state, run.state.point))
+        lost = ~ended & (residual == jnp.inf) & (run.failure == RESULTS.successful)
+        stalled = jnp.where(excess < last.judgement.excess / 2, 0, last.stalled + (excess <= 1))
+        ending = ended | run.ending | lost | (excess <= aim)
+        ending |= (excess <= level) & (stalled >= patience[0])
         ending |= link.is_last & (excess <= 1) & (stalled >= patience[1])
-        failure = RESULTS.where(lost, RESULTS.nonfinite, failure)
-        return _Loop(state, steps, Judgement(residual, excess), stalled, failure, ~ending)
+        run = run._replace(failure=RESULTS.where(lost, RESULTS.nonfinite, run.failure), due=ending)
+        return _Loop(run, Judgement(residual, excess), stalled)
 
     state, sound = method.init(problem, found.point), found.result == RESULTS.max_steps_reached
     state, unknown = cast(state, problem.dtype), jnp.full((), jnp.inf, problem.dtype)
     first = test(state, found.point) if warm else Judgement(found.residual, unknown)
     moves = is_pending(found, link.max_steps) & ~(first.excess <= level)
-    start = _Loop(state, found.steps, first, jnp.int32(0), RESULTS.successful, moves)
-    end = while_loop(lambda loop: loop.proceed, advance, start)
+    start = _Loop(
+        _Steps(state, found.steps, RESULTS.successful, jnp.asarray(False), ~moves),
+        first,
+        jnp.int32(0),
+    )
+    end, judgement, *_ = while_loop(lambda loop: any_member(~loop.run.due), advance, start)
 
     point, steps = _trees.where(moves, end.state.point, found.point), end.steps
     result = RESULTS.where(end.failure == RESULTS.successful, found.result, end.failure)
     if not link.is_last:
         turn = Turn(method, problem, end.state, steps - found.steps)
         passes_on = moves & (steps < link.max_steps)
-        passes_on &= turn.passes_on(tolerance, end.judgement.excess, end.failure)
+        passes_on &= turn.passes_on(tolerance, judgement.excess, end.failure)
         point = _trees.where(passes_on, turn.next_start(found.point), point)
         result, sound = RESULTS.where(passes_on, found.result, result), sound & ~passes_on
-    solved = sound & (end.judgement.excess <= 1)
+    solved = sound & (judgement.excess <= 1)
     if warm and tolerance.is_widened:
         # The answer to float32 data is rounded, so a start at it has to be confirmed in float64.
         unmoved = differ_by_rounding(problem, point, found.point, tolerance)
         steps = jnp.where(solved & unmoved, 0, steps)
-    ended = point, end.judgement.residual
+    ended = point, judgement.residual
     if penalised:
         ended = when(solved, lambda at: with_exact_zeros(problem, *at, tolerance, level), ended)
     point, residual = ended

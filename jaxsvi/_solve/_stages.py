@@ -13,6 +13,7 @@ from jaxtyping import Array
 from .._jax import _trees
 from .._jax._arrays import cast, fill
 from .._jax._batches import in_chunks, where_needed
+from .._jax._compiling import quickly_compiled
 from .._jax._loops import per_device, scan
 from .._jax._meshes import sharded_by_compiler
 from .._jax._precision import from_words, in_float64, to_words
@@ -91,7 +92,7 @@ def _compiled(function: Callable[..., Result]) -> Callable[..., Result]:
         with jax.default_matmul_precision("highest"):
             return function(formulation, settings, *others)
 
-    return eqx.filter_jit(sharded_by_compiler(run))
+    return quickly_compiled(eqx.filter_jit(sharded_by_compiler(run)))
 
 
 @_compiled

@@ -32,6 +32,10 @@ class AbstractLink(AbstractMethod):
         """What the method needs and the problem does not have; `None` if it fits."""
         return None
 
+    def step_if(self, counts: ArrayLike, problem: Problem, state: Any) -> Any:
+        """`step`. Under `vmap` it also runs for members that have stopped, for which none `counts`."""
+        return self.step(problem, state)
+
     def gives_up(self, problem: Problem, state: Any) -> ArrayLike:
         """Whether the next link should take over before the step limit."""
         return False

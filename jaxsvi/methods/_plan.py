@@ -79,7 +79,9 @@ def _links(problem: Problem, size: int) -> tuple[AbstractLink, ...]:
         quick = steps[:1]
     elif choice.kkt is None:
         quick = ()
-    elif boxed and (choice.is_dense or _is_quick_densely(problem)) and (affine or uncoupled or small):
+    elif (
+        boxed and (choice.is_dense or _is_quick_densely(problem)) and (affine or uncoupled or small)
+    ):
         wide = uncoupled and not (small or is_symmetric(problem))
         quick = (*steps[: 2 * wide], ActiveSet())
     else:

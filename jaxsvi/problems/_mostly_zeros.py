@@ -94,5 +94,7 @@ def _sparse(matrix: Any) -> scipy.sparse.coo_array:
     """Padded with zeros, so that a few more or fewer entries seldom compile anything."""
     rows, columns = _places(matrix)
     padding = 0, -len(rows) % 2 ** max(len(rows).bit_length() - 3, 0)
-    values, *places = (np.pad(a, padding) for a in (np.asarray(matrix)[rows, columns], rows, columns))
+    values, *places = (
+        np.pad(a, padding) for a in (np.asarray(matrix)[rows, columns], rows, columns)
+    )
     return scipy.sparse.coo_array((values, tuple(places)), shape=matrix.shape)

@@ -1,5 +1,6 @@
 """Compile time follows the number of fused kernels, so that must not creep up."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -54,7 +55,7 @@ def test_outside_jit(layer, most, monkeypatch):
 
     def counted(piece):
         def run(*arguments):
-            counts.append(kernels(piece.lower(*arguments).lowered))
+            counts.append(kernels(eqx.filter_jit(piece).lower(*arguments).lowered))
             return piece(*arguments)
 
         return run

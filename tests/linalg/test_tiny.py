@@ -1,19 +1,22 @@
-"""Products of tiny matrices against NumPy's, whichever of them a batch holds."""
+"""The factors of tiny matrices against NumPy's, alone and in batches."""
 
 import jax
 import numpy as np
 import pytest
 
-from jaxsvi._linalg._tiny import product
+from jaxsvi._linalg._tiny import inverse_factor
 
 
-@pytest.mark.parametrize("inner", [0, 1, 5, 17])
-@pytest.mark.parametrize("axes", [(0, 0), (0, None), (None, 0)])
-def test_products_in_nested_batches(inner, axes):
-    rng = np.random.default_rng(0)
-    left, right = (
-        rng.normal(size=(2, 1 if axis is None else 6, *shape))
-        for axis, shape in zip(axes, [(3, inner), (inner, 4)], strict=True)
-    )
-    given = [part[:, 0] if part.shape[1] == 1 else part for part in (left, right)]
-    np.testing.assert_allclose(jax.vmap(jax.vmap(product, axes))(*given), left @ right, atol=1e-14)
+@pytest.mark.parametrize("order", [1, 2, 5, 16])
+def test_the_inverse_factor_in_nested_batches(order):
+    roots = np.random.default_rng(order).normal(size=(2, 6, order, order + 2))
+    matrices = roots @ roots.mT
+    expected = np.linalg.inv(np.linalg.cholesky(matrices))
+    np.testing.assert_allclose(jax.vmap(jax.vmap(inverse_factor))(matrices), expected, atol=1e-10)
+    np.testing.assert_allclose(inverse_factor(matrices[0, 0]), expected[0, 0], atol=1e-10)
+
+
+def test_an_indefinite_member_spoils_only_itself():
+    found = jax.vmap(inverse_factor)(np.array([[[1.0, 2], [2, 1]], [[4, 0], [0, 4]]]))
+    assert np.isnan(found[0]).any()
+    np.testing.assert_allclose(found[1], np.eye(2) / 2)

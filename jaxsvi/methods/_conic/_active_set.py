@@ -7,7 +7,7 @@ method, SIAM J. Optim. 13 (2002) 865.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from ..._jax import _trees
 from ..._jax._loops import when
@@ -103,14 +103,17 @@ class ActiveSet(AbstractConicMethod):
         )
 
     def step(self, problem: Problem, state: State) -> State:
+        return self.step_if(True, problem, state)
+
+    def step_if(self, counts: ArrayLike, problem: Problem, state: State) -> State:
         # On a fixed schedule, the members of a batch take their rounds together.
         due = (state.steps + state.head_start) % (self.newton_steps + 1) == 0
         lowering, guessing = state.lowering, due & ~state.converging
         form = state.form or lowering.form(problem, state.point)
         guess = when(
-            guessing, lambda last: _splitting.improve(form, last, self.sweeps), state.guess
+            counts & guessing, lambda last: _splitting.improve(form, last, self.sweeps), state.guess
         )
-        trial = when(~guessing, lambda trial: _newton_step(form, trial), state.trial)
+        trial = when(counts & ~guessing, lambda at: _newton_step(form, at, counts), state.trial)
         trial = jnp.where(guessing, guess.trial, trial)
 
         # A callable may be defined nowhere but on its set.
@@ -159,7 +162,7 @@ def _value(problem: Problem, lowering: Lowering, form: Form, w: Array) -> Array:
     return lowering.pack(problem.operator(point)) * lowering.per_value
 
 
-def _newton_step(form: Form, trial: Array) -> Array:
+def _newton_step(form: Form, trial: Array, counts: ArrayLike) -> Array:
     """Solve with the active bounds as equations, and say which are active next."""
     active, w = form.on_bound(trial), form.clip(trial)
     # The regularisation keeps a singular system solvable, and refinement undoes it.
@@ -169,7 +172,7 @@ def _newton_step(form: Form, trial: Array) -> Array:
         form.operator,
         w,
         _ROUNDINGS * jnp.finfo(w.dtype).eps * _trees.magnitude(w),
-        _REFINEMENTS,
+        _REFINEMENTS * counts,
         lambda value: _trees.max_norm(jnp.where(active, 0, value)),
     )
     # An entry that is let go must not jump to its other bound.

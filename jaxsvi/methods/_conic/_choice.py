@@ -25,7 +25,8 @@ MOST_DENSE_ENTRIES = 100_000_000
 # Below the second it does so too, unless the rows are so short that little fills.
 _FEWEST_SPARSE, QUICK_DENSE_ENTRIES = 10_000, 200_000
 _HIGHEST_DENSITY, _SHORT_ROW = 0.1, 8
-_MOST_PIVOTED_ENTRIES = 256
+# Up to this many entries, an LU takes microseconds.
+_MOST_REFACTORISED = 2000
 
 
 class Sizes(NamedTuple):
@@ -85,9 +86,9 @@ def choose_kkt(problem: Problem, whole: bool = True, cheaply: bool = False) -> C
     if not sizes.dense:
         return Choice(None, lacks="a problem with variables")
     # On boxes ActiveSet has taken the easy problems, and a second solver would only compile.
-    # So it would where an LU takes microseconds.
-    is_dear = sizes.dense > _MOST_PIVOTED_ENTRIES and (sizes.filled or not whole)
-    dense = Fallback(Condensed(), Pivoted()) if is_dear and is_symmetric(problem) else Pivoted()
+    is_dear = is_symmetric(problem) and (sizes.filled or not whole)
+    is_tiny = sizes.dense <= _MOST_REFACTORISED
+    dense = Fallback(Condensed(), Pivoted(), rare=is_tiny) if is_dear else Pivoted()
     is_known = sizes.sparse <= MOST_DENSE_ENTRIES
     if settings.solver == "sparse":
         lack = "callables with sparse Jacobians (where no pattern is found, pass sparsity)"

@@ -4,7 +4,7 @@ from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from ..._jax import _trees
 from ..._jax._loops import when, while_loop
@@ -30,8 +30,8 @@ _EQUATION_REGULARISATION = 1e-10
 # A step of the first length still closes the gap, and is not idle. If one of the second gains
 # nothing it counts thrice, since rounding is the likely cause.
 _FAIR_STEP, _LONG_STEP = 0.3, 0.9
-# The idle steps after which the KKT solver must be sure.
-_HASTY_STEPS = 3
+# The idle steps after which the KKT solver must be sure: below this error, and above it.
+_NEAR_ERROR, _HASTY_STEPS = 1e-3, (3, 9)
 # A certificate is looked for once kappa has grown this much.
 _KAPPA_GROWTH = 10.0
 # A step is halved until the nonlinear terms would correct it by less than this fraction.
@@ -55,6 +55,9 @@ class Progress(NamedTuple):
             jnp.where(closer | farther, kappa, self.most_kappa),
             jnp.where(closer | farther, 0, idle),
         )
+
+    def is_held_up(self) -> Array:
+        return self.idle >= jnp.where(self.least_error < _NEAR_ERROR, *_HASTY_STEPS)
 
 
 class State(NamedTuple):
@@ -135,6 +138,9 @@ class InteriorPoint(AbstractConicMethod):
         )
 
     def step(self, problem: Problem, state: State) -> State:
+        return self.step_if(True, problem, state)
+
+    def step_if(self, counts: ArrayLike, problem: Problem, state: State) -> State:
         lowering, iterate, polish, polishing = (
             state.lowering,
             state.iterate,
@@ -153,8 +159,10 @@ class InteriorPoint(AbstractConicMethod):
             polishing, polish.stiffness(form, balance), system.stiffness()
         )
         diagonal += _equation_regularisation(form, state.progress.least_error) / balance
-        solver = lowering.kkt.factorise(form, diagonal, frames, state.sure, balance)
-        direction, newton_move = system.solve(solver, polishing, polish.rhs(form, value, balance))
+        solver = lowering.kkt.factorise(form, diagonal, frames, state.sure & counts, balance)
+        direction, newton_move = system.solve(
+            solver, polishing | ~jnp.asarray(counts), polish.rhs(form, value, balance)
+        )
 
         length = jnp.minimum(self.step_fraction * direction.longest, 1)
         if has_callable(problem):
@@ -179,8 +187,9 @@ class InteriorPoint(AbstractConicMethod):
         if has_callable(problem):
             monotone &= _is_monotone_along(form, direction.move.w)
         runs_off = iterate.kappa > _KAPPA_GROWTH * progress.least_kappa
+        is_adrift = (iterate.kappa >= state.iterate.kappa) | (progress.idle > 0)
         verdict, w = when(
-            ~polishing & monotone & (runs_off | state.sure),
+            ~polishing & counts & monotone & (runs_off | state.sure) & is_adrift,
             lambda _: self._verdict(problem, state, solver, w, runs_off),
             (Verdict.none(), w),
         )
@@ -194,7 +203,7 @@ class InteriorPoint(AbstractConicMethod):
             polish=polish,
             progress=progress,
             balance=balance,
-            sure=state.sure | (progress.idle >= _HASTY_STEPS),
+            sure=state.sure | progress.is_held_up(),
             monotone=monotone,
             verdict=_trees.where(taken, verdict, state.verdict),
             too_large=too_large,

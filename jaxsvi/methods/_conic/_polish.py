@@ -52,7 +52,9 @@ class Polish(NamedTuple):
 
     def on_faces(self, form: Form, value: Array) -> Array:
         """The part of `value` that the set may resist. The rest is rounding, at another's scale."""
-        return form.with_members(jnp.where(form.on_bound(self.trial), value, 0), form.members(value))
+        return form.with_members(
+            jnp.where(form.on_bound(self.trial), value, 0), form.members(value)
+        )
 
     def moved(self, form: Form, flag: Array, trial: Array) -> "Polish":
         """At `trial`, if `flag`."""

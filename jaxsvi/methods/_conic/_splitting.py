@@ -16,7 +16,7 @@ from ..._jax._arrays import cast
 from ..._jax._loops import fori_loop
 from ..._linalg._dense import cholesky, solve_triangular
 from ..._linalg._lu import solve_once
-from ..._linalg._tiny import batch_last, is_tiny, product
+from ..._linalg._tiny import batch_last, is_tiny
 from ._form import Form
 from .kkt._condensed import condense
 
@@ -131,7 +131,14 @@ def _sweep(count: int, quantities: Callable[[Array], Array], boxes: _Boxes, v: A
 
 
 def _sweep_tiny(count: int, gains: Array, rest: Array, boxes: _Boxes, v: Array) -> Array:
-    return _sweep(count, lambda r: sum(map(jnp.multiply, gains, r[:, None]), rest), boxes, v)
+    @batch_last
+    def run(table: Array) -> Array:
+        gains, (rest, v, *boxes) = jnp.split(table, [table.shape[1]])
+        return _sweep(
+            count, lambda r: sum(map(jnp.multiply, gains, r[:, None]), rest), _Boxes(*boxes), v
+        )
+
+    return run(jnp.vstack([gains, rest, v, *boxes]))
 
 
 def _x_step(form: Form, block: Array, bounded: int, q: Array, sweeps: int) -> _XStep:
@@ -155,12 +162,12 @@ def _x_step(form: Form, block: Array, bounded: int, q: Array, sweeps: int) -> _X
             x, partial(_sweep, sweeps, lambda r: (left @ (jnp.append(r, 1) @ right))[:-1])
         )
     if form.symmetric:
-        gains = product(right, right.T)
+        gains = right @ right.T
     else:
-        gains = jnp.concatenate([right[:, :bounded], product(right, form.rows.T)], axis=1)
+        gains = jnp.concatenate([right[:, :bounded], right @ form.rows.T], axis=1)
     gains, rest = gains[:-1, : len(sides) - 1], gains[-1, : len(sides) - 1]
     if is_tiny(gains):
-        return _XStep(x, partial(batch_last(partial(_sweep_tiny, sweeps)), gains, rest))
+        return _XStep(x, partial(_sweep_tiny, sweeps, gains, rest))
     if form.symmetric:
         return _XStep(x, partial(_sweep, sweeps, lambda r: gains @ r + rest))
     return _XStep(x, partial(_sweep, sweeps, lambda r: r @ gains + rest))

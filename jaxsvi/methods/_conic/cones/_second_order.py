@@ -14,6 +14,8 @@ from ....sets._rows import with_head
 from ._cone import AbstractCone, Face, Members, Scaling
 
 _HALF_ROOT = 0.5**0.5
+# XLA's reduction over an axis this short is slower than a sum of its slices.
+_NARROW = 8
 
 
 class SecondOrder(AbstractCone):
@@ -106,7 +108,9 @@ def _reflected(axis: Array, base: Array, back: bool) -> Array:
     sign, is_first = jnp.where(axis[:, :1] < 0, -1, 1), jnp.arange(axis.shape[1])[None] == 0
     normal, signs = jnp.where(is_first, axis + sign, axis), jnp.where(is_first, -sign, 1)
     base = signs * base if back else base
-    base -= normal * _dot(normal, base) / (1 + jnp.abs(axis[:, :1]))
+    width = axis.shape[1]
+    inner = sum(jnp.split(normal * base, width, 1)) if width <= _NARROW else _dot(normal, base)
+    base -= normal * (inner * (1 / (1 + jnp.abs(axis[:, :1]))))
     return base if back else signs * base
 
 

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ...._linalg._dense import cholesky, cholesky_solver, diagonal_matrix, solve_triangular
+from ...._linalg._dense import cholesky, cholesky_solver, diagonal_matrix
 from ...._linalg._lu import LU
-from ...._linalg._tiny import is_tiny, product
+from ...._linalg._tiny import inverse_factor, is_tiny
 from ._kkt import AbstractKKT, Reduced, regularisation
 
 
@@ -19,9 +19,11 @@ class Condensed(AbstractKKT):
         matrix = condense(matrix, rows, system.x_diagonal + least, weights)
         if not system.form.symmetric:
             factor = LU.of(matrix)
-        elif is_tiny(factor := cholesky(matrix)):
-            # One call to LAPACK, rather than two for each solve.
-            factor = solve_triangular(factor, jnp.eye(len(factor), dtype=factor.dtype), lower=True)
+        elif is_tiny(matrix):
+            factor = inverse_factor(matrix)
+        else:
+            # Transposed, it is carried in LAPACK's own layout.
+            factor = cholesky(matrix).T
         return factor, rows if system.form.cones else None, weights
 
     def substitute(
@@ -33,7 +35,7 @@ class Condensed(AbstractKKT):
         if isinstance(factor, LU):
             x = factor.solve_transposed(x_rhs) if transposed else factor.solve(x_rhs)
         else:
-            x = (factor @ x_rhs) @ factor if is_tiny(factor) else cholesky_solver(factor)(x_rhs)
+            x = (factor @ x_rhs) @ factor if is_tiny(factor) else cholesky_solver(factor.T)(x_rhs)
         return x, weights * (row_rhs - rows @ x)
 
     def declines(self, system: Reduced, sure: Array) -> Array:
@@ -42,4 +44,4 @@ class Condensed(AbstractKKT):
 
 def condense(matrix: Array, rows: Array, x_diagonal: Array, weights: Array) -> Array:
     """The matrix for `x`, with the rows eliminated into it."""
-    return matrix + diagonal_matrix(x_diagonal) + product(rows.T, weights[:, None] * rows)
+    return matrix + diagonal_matrix(x_diagonal) + rows.T @ (weights[:, None] * rows)

@@ -25,7 +25,9 @@ class Pivoted(AbstractKKT):
             rows, compliance = rows[kept], compliance[kept]
         else:
             block = matrix + diagonal_matrix(x_diagonal)
-        return LU.of(jnp.block([[block, rows.T], [rows, -diagonal_matrix(compliance)]])), others
+        # By columns, as LAPACK wants it.
+        block = block if system.form.symmetric else block.T
+        return LU.of(jnp.block([[block, rows.T], [rows, -diagonal_matrix(compliance)]]).T), others
 
     def row_regularisation(self, dtype: DTypeLike) -> float:
         return float(jnp.finfo(dtype).eps) ** 0.5
