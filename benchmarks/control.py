@@ -20,7 +20,16 @@ import jaxsvi as svi
 STATES, INPUTS, HORIZON, PERIODS = 12, 3, 12, 50
 
 
-def closed_loop(warm, method, gusts):
+def shifted(point):
+    """The plan one stage on, with the last stage repeated."""
+    stages = jax.tree.map(lambda part: part.reshape(HORIZON, -1), point)
+    return jax.tree.map(lambda part: jnp.vstack([part[1:], part[-1]]).ravel(), stages)
+
+
+STARTS = {"cold": lambda point: None, "last plan": lambda point: point, "shifted": shifted}
+
+
+def closed_loop(start_from, method, gusts):
     """Six masses on springs, three of them pushed. Each stage holds an input and the next state."""
     springs = np.eye(6, k=1) + np.eye(6, k=-1) - 2 * np.eye(6)
     drift = np.eye(STATES) + 0.2 * np.block([[0.2 * springs, np.eye(6)], [springs, 0 * springs]])
@@ -35,7 +44,7 @@ def closed_loop(warm, method, gusts):
         return svi.solve_qp(P, 0.0 * limit, A=A, b=b, lb=-limit, ub=limit, method=method, init=init)
 
     def period(carry, gust):
-        found = plan(carry[0], carry[1] if warm else None)
+        found = plan(carry[0], start_from(carry[1]))
         state = drift @ carry[0] + push @ found.x[:INPUTS] + gust
         return (state, found.point), (state, found.steps)
 
@@ -54,13 +63,13 @@ def mpc(options):
     rows, rng = [], np.random.default_rng(0)
     gusts = rng.normal(0, 0.02, (options.repeats + 1, PERIODS, STATES))
     for name, method in (("default", None), ("InteriorPoint()", svi.methods.InteriorPoint())):
-        loops = [jax.jit(functools.partial(closed_loop, warm, method)) for warm in (False, True)]
-        seconds, ((cold, cold_steps), (warm, warm_steps)) = best_on_each(loops, gusts)
-        figures = *(1e3 * seconds / PERIODS), seconds[1] / seconds[0]
-        steps = f"{cold_steps.mean():.1f} / {warm_steps.mean():.1f}"
-        rows.append([name, *map("{:.2f}".format, figures), steps, f"{abs(warm - cold).max():.0e}"])
-    header = ["cold, ms", "warm, ms", "warm / cold", "steps, cold / warm", "states differ by"]
-    print_table([f"a period, {HORIZON * (STATES + INPUTS)} variables", *header], rows)
+        loops = [jax.jit(functools.partial(closed_loop, s, method)) for s in STARTS.values()]
+        seconds, runs = best_on_each(loops, gusts)
+        for start, own, (states, steps) in zip(STARTS, seconds, runs, strict=True):
+            figures = map("{:.2f}".format, (1e3 * own / PERIODS, own / seconds[0], steps.mean()))
+            rows.append([name, start, *figures, f"{abs(states - runs[0][0]).max():.0e}"])
+    header = ["start", "ms a period", "times cold", "steps", "states differ by"]
+    print_table([f"{HORIZON * (STATES + INPUTS)} variables", *header], rows)
 
 
 def dispatch(buses, rng):

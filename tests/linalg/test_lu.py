@@ -28,3 +28,9 @@ def test_all_solves_agree_with_numpy(order):
 def test_a_repeated_equation_does_no_harm():
     matrix, side = np.array([[1.0, 2.0], [1.0, 2.0]]), np.array([3.0, 3.0])
     np.testing.assert_allclose(matrix @ LU.of(matrix).solve(side), side)
+
+
+def test_the_permutation_of_a_large_matrix_survives_float32():
+    rng = np.random.default_rng(0)
+    matrix = np.float32(rng.normal(size=(1500, 1500)) * np.geomspace(1e-6, 1e6, 1500))
+    np.testing.assert_array_equal(LU.of(matrix).permutation, jax.lax.linalg.lu(matrix)[2])

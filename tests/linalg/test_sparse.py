@@ -9,7 +9,7 @@ import pytest
 import scipy.sparse
 
 from jaxsvi._jax._precision import in_float64
-from jaxsvi._linalg import _sparse_cache, _sparse_factors
+from jaxsvi._linalg import _sparse_batches, _sparse_cache, _sparse_factors
 from jaxsvi._linalg._fill import plan_elimination
 from jaxsvi._linalg._sparse import SparseMatrix
 
@@ -119,6 +119,30 @@ def test_a_failed_factorisation_never_answers_with_the_last_one(symmetric, spoil
     solve, values = jax.jit(solver(symmetric)), entries(0, symmetric)
     assert np.isfinite(solve(values, RHS)).all()
     assert np.isnan(solve(np.where((INDICES == 7).any(axis=1), spoiled, values), RHS)).all()
+
+
+@each_kind
+@pytest.mark.parametrize("stack_bytes", [1e9, 5e4])
+def test_members_that_fail_spoil_no_other(symmetric, stack_bytes, monkeypatch):
+    monkeypatch.setattr(_sparse_factors, "_REGULARISATIONS", [0.0])
+    monkeypatch.setattr(_sparse_batches, "_STACK_BYTES", stack_bytes)
+    values = np.stack([entries(seed, symmetric) for seed in range(11)])
+    spoiled = {0: 0.0, 4: np.nan, 5: 0.0, 9: np.inf}
+    for member, value in spoiled.items():
+        values[member, (INDICES == member).any(axis=1)] = value
+    answers = jax.vmap(solver(symmetric), (0, None))(values, RHS)
+    for member, answer in enumerate(answers):
+        expected = np.nan if member in spoiled else densely(values[member], RHS)
+        np.testing.assert_allclose(answer, expected)
+
+
+def test_an_error_on_the_host_reaches_the_caller(cache, monkeypatch):
+    def exhausted(*_):
+        raise MemoryError("no room")
+
+    monkeypatch.setattr(_sparse_factors, "plan_elimination", exhausted)
+    with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match="MemoryError.*no room"):
+        jax.jit(solver(True))(entries(0, True), RHS).block_until_ready()
 
 
 @each_kind

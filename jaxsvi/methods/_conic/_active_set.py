@@ -83,7 +83,7 @@ class ActiveSet(AbstractConicMethod):
         lowering = Lowering.of(problem, Condensed(), self.tolerance_for(problem).scaling)
         inside = problem.project(point)
         form, w = lowering.form(problem, inside), lowering.pack(point) * lowering.per_unit
-        warm = _trees.magnitude(_trees.subtract(point, self.start(problem))) > 0
+        warm = self.is_warm(problem, point)
         unguided = w.size <= _LARGEST_UNGUIDED and not len(form.rows)
         x_value, y_value, _ = form.split(_value(problem, lowering, form, form.clip(w)))
         push = jnp.concatenate([x_value, _STICKINESS * y_value, jnp.zeros_like(y_value)])

@@ -18,7 +18,7 @@ from ._form import Form
 from ._lowering import Lowering
 from ._method import AbstractConicMethod
 from ._polish import Polish
-from ._start import first_iterate
+from ._start import first_iterate, warmed
 from .kkt import Solver, regularisation
 
 # Below this, the regularisation would be lost beside the curvature.
@@ -34,6 +34,8 @@ _FAIR_STEP, _LONG_STEP = 0.3, 0.9
 _NEAR_ERROR, _HASTY_STEPS = 1e-3, (3, 9)
 # A certificate is looked for once kappa has grown this much.
 _KAPPA_GROWTH = 10.0
+# The Newton steps from the start that a callable may take without converging.
+_SPARE_STEPS = 3
 # A step is halved until the nonlinear terms would correct it by less than this fraction.
 _LARGEST_CORRECTION, _MOST_HALVINGS = 0.5, 30
 
@@ -87,7 +89,8 @@ class InteriorPoint(AbstractConicMethod):
     A step is Mehrotra's predictor and corrector on the homogeneous embedding, which also proves a
     problem infeasible or unbounded. Near a solution, Newton's steps on the natural residual polish
     the point. Either takes one factorisation, dense or sparse. A callable is linearised at each
-    step, which is then damped. It, and a warm start, begin with Newton's steps.
+    step, which is then damped. It, and a warm start, begin with Newton's steps. If those fail, the
+    first iterate stays near a warm start.
 
     Attributes:
         step_fraction: how much of the way to the boundary a step may go.
@@ -115,10 +118,14 @@ class InteriorPoint(AbstractConicMethod):
         lowering = Lowering.of(problem, kkt, self.tolerance_for(problem).scaling)
         w, cold = (lowering.pack(at) * lowering.per_unit for at in (point, self.start(problem)))
         form = lowering.form(problem, lowering.point(problem, w))
-        warm, w = _trees.magnitude(w - cold) > 0, form.clip(w)
+        warm, w = self.is_warm(problem, point), form.clip(w)
         value = form.operator(w)
-        polish = Polish.at_start(form, w - warm * value, warm | nonlinear, self.polish_below)
+        polish = Polish.at_start(
+            form, w - warm * value, warm | nonlinear, _SPARE_STEPS * nonlinear, self.polish_below
+        )
         iterate = first_iterate(form, w, cold if nonlinear else None)
+        if not nonlinear:
+            iterate = _trees.where(warm, warmed(form, iterate, polish), iterate)
         unknown, no = jnp.full((), jnp.inf, w.dtype), jnp.asarray(False)
         progress = Progress(unknown, iterate.kappa, iterate.kappa, jnp.int32(0))
         return State(

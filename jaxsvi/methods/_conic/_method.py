@@ -3,7 +3,9 @@
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
+from jaxtyping import Array
 
+from ..._jax import _trees
 from ..._problem._points import has_callable, interior_point
 from ..._problem._problem import Point, Problem
 from ..._problem._residual import Estimate
@@ -19,6 +21,10 @@ class AbstractConicMethod(AbstractWithTolerance):
 
     def start(self, problem: Problem) -> Point:
         return interior_point(problem) if has_callable(problem) else problem.zeros()
+
+    def is_warm(self, problem: Problem, point: Point) -> Array:
+        """For a cold start the compiler knows this, and drops what a warm one would need."""
+        return _trees.magnitude(_trees.subtract(point, self.start(problem))) > 0
 
     def estimate(self, problem: Problem, state: Any) -> Estimate:
         # The test is due as soon as it may pass, since rounding can keep a step from the aim.

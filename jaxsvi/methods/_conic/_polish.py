@@ -9,13 +9,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..._jax import _trees
 from ._form import Form
 from .cones import Face
 
 # The steps go on while each leaves at most this share of the error.
 _RATE = 0.5
-# From a start of the user's, this many may fail to, while they find the face.
-_SPARE_STEPS = 3
 # After a failure, the next attempt waits for the error to fall by this factor.
 _WAIT = 1e-2
 # The regularisation is this share of the error, within bounds: a face may leave the point free.
@@ -34,9 +33,12 @@ class Polish(NamedTuple):
     due: Array
 
     @classmethod
-    def at_start(cls, form: Form, trial: Array, active: Array, due: float) -> "Polish":
+    def at_start(cls, form: Form, trial: Array, active: Array, spare: int, due: float) -> "Polish":
+        """`spare` steps may fail to converge, while they find the face."""
         one = jnp.ones((), trial.dtype)
-        return cls(active, trial, form.faces(trial), one, jnp.int32(_SPARE_STEPS), due * one)
+        own = cls(active, trial, form.faces(trial), one, jnp.int32(spare), due * one)
+        error = _trees.max_norm(own.rhs(form, form.operator(own.point(form)), one))
+        return own._replace(last_error=jnp.where(active, error, one))
 
     def point(self, form: Form) -> Array:
         return form.with_members(form.clip(self.trial), [face.point for face in self.faces])

@@ -6,9 +6,12 @@ from jaxtyping import Array
 from ..._jax import _trees
 from ._embedding import Bounds, Iterate
 from ._form import Form
+from ._polish import Polish
 
 # How much of the way to an interior point a callable's start moves.
 _INWARD = 0.1
+# A warm start's share of the cold one: for each unit of its error, and at least.
+_COLD_SHARE, _LEAST_COLD = 0.5, 1e-4
 
 
 def first_iterate(form: Form, w: Array, inside: Array | None) -> Iterate:
@@ -28,3 +31,18 @@ def first_iterate(form: Form, w: Array, inside: Array | None) -> Iterate:
     start = form.with_members(start, _trees.add(form.members(start), units))
     duals = [jnp.where(present, 1 / slack, 0), *units]
     return Iterate(start, slack, duals, jnp.ones((), w.dtype))
+
+
+def warmed(form: Form, cold: Iterate, polish: Polish) -> Iterate:
+    """The polish's point and its normal, mixed with the more of `cold`, the larger their error.
+
+    A. Skajaa, E. D. Andersen and Y. Ye, Math. Program. Comput. 5 (2013) 1.
+    """
+    w = polish.point(form)
+    normal, (present, sign, distance) = w - polish.trial, Bounds.at(form, w)
+    duals = [jnp.where(present, jnp.maximum(sign * normal[None], 0), 0), *form.members(normal)]
+    warm = Iterate(w, distance, duals, jnp.zeros_like(cold.kappa))
+    share = jnp.maximum(_COLD_SHARE * polish.last_error, _LEAST_COLD)
+    return _trees.where(
+        share < 1, _trees.add_scaled(warm, share, _trees.subtract(cold, warm)), cold
+    )
