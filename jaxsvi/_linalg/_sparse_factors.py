@@ -23,7 +23,7 @@ _MOST_WORK = 1e12
 _BYTES_PER_ENTRY, _BYTES_PER_ROW = 32, 128
 
 # These are added to the diagonal in turn, until rounding gives no pivot the wrong sign.
-_REGULARISATIONS = 0.0, 1e-12, 1e-10, 1e-8, 1e-6
+_REGULARISATIONS = 0.0, 1e-8, 1e-6
 _KRYLOV_STEPS, _KRYLOV_RTOL = 8, 1e-10
 
 

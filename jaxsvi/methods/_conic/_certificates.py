@@ -11,7 +11,7 @@ from ..._jax import _trees
 from ..._problem._results import RESULTS
 from ..._problem._tolerance import Tolerance
 from ._form import Form
-from .kkt import Solver
+from .kkt import Solver, regularisation
 
 # A ray is a proof if it excludes solutions up to eps to the first power times the size of the
 # data. At the second power it is a hint, which stands if no solution turns up.
@@ -70,11 +70,12 @@ def _excluded(form: Form, ray: Array, tolerance: Tolerance) -> tuple[Array, Arra
     eps = float(jnp.finfo(ray.dtype).eps)
     ray = form.on_cones(jnp.where(jnp.isfinite(jnp.where(ray > 0, form.upper, form.lower)), 0, ray))
     slope, size = form.on_cones(form.transposed_part(ray)), _trees.magnitude(ray)
-    slope = jnp.where(jnp.abs(slope) <= _ROUNDINGS * eps * size, 0, slope)
     margin, own = jnp.maximum(tolerance.rtol, _ROUNDINGS * eps), form.offset * ray
 
-    def excludes(radius: Array) -> Array:
-        terms = slope * form.clip(jnp.sign(slope) * radius)
+    def excludes(radius: Array, noise: Array) -> Array:
+        terms = jnp.where(
+            abs(slope) <= noise * size, 0, slope * form.clip(jnp.sign(slope) * radius)
+        )
         return _trees.total(own + terms + margin * (jnp.abs(own) + jnp.abs(terms))) < 0
 
     # A huge entry of the data counts as far as the ray rests on it.
@@ -82,4 +83,6 @@ def _excluded(form: Form, ray: Array, tolerance: Tolerance) -> tuple[Array, Arra
         tolerance.scaling.typical / tolerance.scaling.size, _trees.magnitude(own) / size
     )
     radii = typical * np.power(eps, _RADIUS_POWERS).astype(ray.dtype)
-    return ray, jnp.sum(jax.vmap(excludes)(radii), dtype=jnp.int32)
+    # A hint forgives a slope that the solves' regularisation may have left.
+    noises = np.maximum(_ROUNDINGS * eps, [0, regularisation(ray.dtype)]).astype(ray.dtype)
+    return ray, jnp.sum(jax.vmap(excludes)(radii, noises), dtype=jnp.int32)

@@ -30,8 +30,9 @@ _EQUATION_REGULARISATION = 1e-10
 # A step of the first length still closes the gap, and is not idle. If one of the second gains
 # nothing it counts thrice, since rounding is the likely cause.
 _FAIR_STEP, _LONG_STEP = 0.3, 0.9
-# The idle steps after which the KKT solver must be sure: below this error, and above it.
-_NEAR_ERROR, _HASTY_STEPS = 1e-3, (3, 9)
+# The KKT solver must be sure after these idle steps: below the first error, and above it. Below the
+# second error it must be so at once.
+_HASTY_STEPS, _NEAR_ERROR, _FINE_ERROR = (3, 9), 1e-3, 1e-9
 # A certificate is looked for once kappa has grown this much.
 _KAPPA_GROWTH = 10.0
 # The Newton steps from the start that a callable may take without converging.
@@ -58,8 +59,9 @@ class Progress(NamedTuple):
             jnp.where(closer | farther, 0, idle),
         )
 
-    def is_held_up(self) -> Array:
-        return self.idle >= jnp.where(self.least_error < _NEAR_ERROR, *_HASTY_STEPS)
+    def needs_accuracy(self) -> Array:
+        patience = jnp.where(self.least_error < _NEAR_ERROR, *_HASTY_STEPS)
+        return (self.idle >= patience) | (self.least_error < _FINE_ERROR)
 
 
 class State(NamedTuple):
@@ -210,7 +212,7 @@ class InteriorPoint(AbstractConicMethod):
             polish=polish,
             progress=progress,
             balance=balance,
-            sure=state.sure | progress.is_held_up(),
+            sure=state.sure | progress.needs_accuracy(),
             monotone=monotone,
             verdict=_trees.where(taken, verdict, state.verdict),
             too_large=too_large,
