@@ -234,3 +234,24 @@ def test_it_never_succeeds(plant, model, verdict, is_promised, dtype):
         assert np.flatnonzero(results == getattr(svi.RESULTS, wrong)).tolist() == []
     if is_promised:
         assert np.mean(results == getattr(svi.RESULTS, verdict)) >= 0.98
+
+
+@pytest.mark.parametrize("solver", ["dense", "sparse"])
+def test_rows_that_only_just_meet_are_not_infeasible_at_any_tolerance(solver):
+    """Their multipliers are free to run off, and do so if the tolerance cannot be met."""
+
+    def result(data):
+        return quadratic_program(*data, atol=0, rtol=0, linear_solver=solver).result
+
+    cases = (Case.draw(seed, np.float64)._replace(margin=0.0) for seed in range(COUNT))
+    batch = jax.tree.map(lambda *parts: np.stack(parts), *map(conflicting_rows, cases))
+    assert not np.any(jax.lax.map(result, batch) == svi.RESULTS.infeasible)
+
+
+@pytest.mark.parametrize("solver", ["dense", "sparse"])
+def test_a_public_program_with_no_interior_is_not_infeasible(shared_data, solver):
+    arrays = np.load(shared_data / "qp" / "QPCBOEI2.npz")
+    data = [arrays[name] for name in ("P", "q", "G", "h", "A", "b", "lb", "ub")]
+    options = {"rtol": 0, "max_steps": 2000, "throw": False, "linear_solver": solver}
+    for atol in (1e-9, 1e-12, 0):
+        assert svi.solve_qp(*data, atol=atol, **options).result != svi.RESULTS.infeasible

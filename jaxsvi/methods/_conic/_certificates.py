@@ -16,7 +16,7 @@ from .kkt import Solver, regularisation
 # A ray is a proof if it excludes solutions up to eps to the first power times the size of the
 # data. At the second power it is a hint, which stands if no solution turns up.
 _RADIUS_POWERS = -0.75, -0.45
-_ROUNDINGS = 32
+_ROUNDINGS, _ATOL_SHARE = 32, 0.01
 
 
 class Verdict(NamedTuple):
@@ -36,6 +36,7 @@ def diagnose(
     move: Array,
     is_multiplier: Array,
     runs_off: Array,
+    per_value: Array,
     tolerance: Tolerance,
 ) -> tuple[Verdict, Array]:
     """The verdict on an iterate and its last `move`, and a point whose large part is the proof.
@@ -51,7 +52,10 @@ def diagnose(
     parts = jnp.stack([is_multiplier, ~is_multiplier | (not form.symmetric)]).repeat(2, axis=0)
     parts &= (runs_off | (np.arange(4) == 2))[:, None]
     rays = jnp.where(parts, jnp.stack([w, move, flattest, move]), 0)
-    rays, excluded = jax.vmap(lambda ray: _excluded(form, ray, tolerance))(rays)
+    reach = jnp.minimum(abs(w), tolerance.scaling.typical / tolerance.scaling.size)
+    # No proof may rest on errors that the user allows. The default `atol` acts like `rtol`.
+    atol = per_value * (0 if tolerance.atol_is_default else _ATOL_SHARE * tolerance.atol)
+    rays, excluded = jax.vmap(lambda ray: _excluded(form, ray, reach, atol, tolerance))(rays)
     # Where both are hinted at, it is the constraints that must change first.
     best = jnp.argmax(jnp.where(np.arange(4) < 2, excluded + 2 * (excluded > 0), excluded))
     kind, ray = RESULTS.where(best < 2, RESULTS.infeasible, RESULTS.unbounded), rays[best]
@@ -62,7 +66,9 @@ def diagnose(
     return verdict, jnp.where(is_replaced, origin + ray, w)
 
 
-def _excluded(form: Form, ray: Array, tolerance: Tolerance) -> tuple[Array, Array]:
+def _excluded(
+    form: Form, ray: Array, reach: Array, atol: Array, tolerance: Tolerance
+) -> tuple[Array, Array]:
     """Farkas's lemma: within how many radii `ray . operator(w)` is negative all over the set.
 
     At a solution it cannot be, for a ray along which the set is unbounded. That comes back too.
@@ -73,10 +79,10 @@ def _excluded(form: Form, ray: Array, tolerance: Tolerance) -> tuple[Array, Arra
     margin, own = jnp.maximum(tolerance.rtol, _ROUNDINGS * eps), form.offset * ray
 
     def excludes(radius: Array, noise: Array) -> Array:
-        terms = jnp.where(
-            abs(slope) <= noise * size, 0, slope * form.clip(jnp.sign(slope) * radius)
-        )
-        return _trees.total(own + terms + margin * (jnp.abs(own) + jnp.abs(terms))) < 0
+        terms = slope * form.clip(jnp.sign(slope) * radius)
+        # A slope that is only noise still counts as far out as the iterate.
+        terms = jnp.where(abs(slope) <= noise * size, abs(slope) * reach, terms)
+        return _trees.total(own + terms + margin * (abs(own) + abs(terms)) + atol * abs(ray)) < 0
 
     # A huge entry of the data counts as far as the ray rests on it.
     typical = jnp.fmax(

@@ -242,7 +242,9 @@ class InteriorPoint(AbstractConicMethod):
     ) -> tuple[Verdict, Array]:
         is_multiplier = state.form.by_block(state.lowering.pack(flags(problem, 0.0, 1.0)) > 0, True)
         move, tolerance = w - state.iterate.w, self.tolerance_for(problem)
-        verdict, proof = diagnose(solver, w, move, is_multiplier, runs_off, tolerance)
+        verdict, proof = diagnose(
+            solver, w, move, is_multiplier, runs_off, state.lowering.per_value, tolerance
+        )
         if not has_callable(problem):
             return verdict, proof
         # A linearisation relaxes convex constraints, but says nothing of the operator far away.
