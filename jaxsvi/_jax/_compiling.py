@@ -16,7 +16,7 @@ _OPTIONS = {"xla_backend_optimization_level": 1}
 
 
 def quickly_compiled(jitted: Callable[..., Result]) -> Callable[..., Result]:
-    """`jitted`. JAX takes options for an outermost `jit` alone, and a traced call may not stay so."""
+    """`jitted`, with options if nothing traces it: JAX takes them for an outermost `jit` alone."""
     jit: Any = eqx.filter_jit
     outermost = jit(functools.wraps(jitted)(lambda *a: jitted(*a)), compiler_options=_OPTIONS)
 

@@ -33,7 +33,7 @@ class AbstractLink(AbstractMethod):
         return None
 
     def step_if(self, counts: ArrayLike, problem: Problem, state: Any) -> Any:
-        """`step`. Under `vmap` it also runs for members that have stopped, for which none `counts`."""
+        """`step`. Under `vmap` it also runs for members that have stopped, where none `counts`."""
         return self.step(problem, state)
 
     def gives_up(self, problem: Problem, state: Any) -> ArrayLike:

@@ -33,7 +33,7 @@ def solve_lcp(M: Any, q: Any, *, smoothing: Any = None, **options: Any) -> Solut
     >>> solve_lcp([[1, 2], [-2, 1]], [-1, 3]).x.round(4).tolist()
     [1.0, 0.0]
     """
-    M, q = as_operator(*sparse_if_cheaper(options, M), q, "M")
+    M, q = as_operator(sparse_if_cheaper(options, M)[0], q, "M")
     return solve_formulation(_Complementarity(M, q, as_smoothing(smoothing)), **options)
 
 

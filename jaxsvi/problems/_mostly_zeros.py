@@ -1,4 +1,4 @@
-"""Dense matrices that are known, and mostly zeros, as sparse ones. A known one has no derivative."""
+"""Dense matrices that are mostly zeros, as sparse ones. Only a traced one has a derivative."""
 
 import functools
 from typing import Any
@@ -63,7 +63,7 @@ def _is_known_dense(matrix: Any) -> bool:
 
 def _count(matrix: Any) -> float:
     if _is_known_dense(matrix):
-        return np.count_nonzero(np.asarray(matrix) != 0)
+        return int(np.count_nonzero(np.asarray(matrix) != 0))
     if isinstance(matrix, sparse.BCOO | sparse.BCSR):
         return np.inf if isinstance(matrix.indices, jax.core.Tracer) else matrix.data.size
     return matrix.size

@@ -129,7 +129,7 @@ def test_members_that_fail_spoil_no_other(symmetric, stack_bytes, monkeypatch):
     values = np.stack([entries(seed, symmetric) for seed in range(11)])
     spoiled = {0: 0.0, 4: np.nan, 5: 0.0, 9: np.inf}
     for member, value in spoiled.items():
-        values[member, (INDICES == member).any(axis=1)] = value
+        values[member, (member == INDICES).any(axis=1)] = value
     answers = jax.vmap(solver(symmetric), (0, None))(values, RHS)
     for member, answer in enumerate(answers):
         expected = np.nan if member in spoiled else densely(values[member], RHS)

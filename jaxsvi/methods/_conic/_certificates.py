@@ -1,11 +1,12 @@
 """Proofs that a problem has no solution, read off the direction in which its iterates run."""
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from ..._jax import _trees
 from ..._problem._results import RESULTS
@@ -17,6 +18,8 @@ from .kkt import Solver, regularisation
 # data. At the second power it is a hint, which stands if no solution turns up.
 _RADIUS_POWERS = -0.75, -0.45
 _ROUNDINGS, _ATOL_SHARE = 32, 0.01
+# A solution is taken to be at most this many times the typical data.
+_FARTHEST = 1e4
 
 
 class Verdict(NamedTuple):
@@ -52,10 +55,13 @@ def diagnose(
     parts = jnp.stack([is_multiplier, ~is_multiplier | (not form.symmetric)]).repeat(2, axis=0)
     parts &= (runs_off | (np.arange(4) == 2))[:, None]
     rays = jnp.where(parts, jnp.stack([w, move, flattest, move]), 0)
-    reach = jnp.minimum(abs(w), tolerance.scaling.typical / tolerance.scaling.size)
+    # The iterate shows how far out a solution would be, unless it has run off or drifted.
+    typical = tolerance.scaling.typical / tolerance.scaling.size
+    farthest = jnp.where(parts, typical, jnp.minimum(_FARTHEST * typical, 1))
+    reach = 2 * jnp.minimum(abs(w)[None], farthest)
     # No proof may rest on errors that the user allows. The default `atol` acts like `rtol`.
     atol = per_value * (0 if tolerance.atol_is_default else _ATOL_SHARE * tolerance.atol)
-    rays, excluded = jax.vmap(lambda ray: _excluded(form, ray, reach, atol, tolerance))(rays)
+    rays, excluded = jax.vmap(functools.partial(_excluded, form, atol, tolerance))(rays, reach)
     # Where both are hinted at, it is the constraints that must change first.
     best = jnp.argmax(jnp.where(np.arange(4) < 2, excluded + 2 * (excluded > 0), excluded))
     kind, ray = RESULTS.where(best < 2, RESULTS.infeasible, RESULTS.unbounded), rays[best]
@@ -67,7 +73,7 @@ def diagnose(
 
 
 def _excluded(
-    form: Form, ray: Array, reach: Array, atol: Array, tolerance: Tolerance
+    form: Form, atol: Array, tolerance: Tolerance, ray: Array, reach: Array
 ) -> tuple[Array, Array]:
     """Farkas's lemma: within how many radii `ray . operator(w)` is negative all over the set.
 
@@ -78,9 +84,9 @@ def _excluded(
     slope, size = form.on_cones(form.transposed_part(ray)), _trees.magnitude(ray)
     margin, own = jnp.maximum(tolerance.rtol, _ROUNDINGS * eps), form.offset * ray
 
-    def excludes(radius: Array, noise: Array) -> Array:
+    def excludes(radius: Array, noise: ArrayLike) -> Array:
         terms = slope * form.clip(jnp.sign(slope) * radius)
-        # A slope that is only noise still counts as far out as the iterate.
+        # A slope that is only noise still counts out to its `reach`, beyond the iterate.
         terms = jnp.where(abs(slope) <= noise * size, abs(slope) * reach, terms)
         return _trees.total(own + terms + margin * (abs(own) + abs(terms)) + atol * abs(ray)) < 0
 
