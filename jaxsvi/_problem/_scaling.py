@@ -52,6 +52,10 @@ class Scaling(NamedTuple):
     # Each entry's own, like `unit`.
     data: PyTree
 
+    @property
+    def typical_share(self) -> Array:
+        return self.typical / self.size
+
 
 class Linearised(NamedTuple):
     """An operator's value at a point, its Jacobian there, and that Jacobian's squared entries."""

@@ -193,7 +193,7 @@ def correlation(C, upper):
 
 
 # The plant, the front door, the right verdict, and whether nearly all must get it. No proof is
-# promised for a callable's ray, nor for one that lies on the boundary of several curved sets.
+# promised for a thin gap between curved sets.
 MODELS = [
     (conflicting_rows, quadratic_program, "infeasible", True),
     (open_ray, quadratic_program, "unbounded", True),
@@ -201,11 +201,11 @@ MODELS = [
     (open_ray, sparse_program, "unbounded", True),
     (skew_ray, complementarity, "unbounded", True),
     (conflicting_cones, cone_program, "infeasible", True),
-    (ray_in_cones, cone_program, "unbounded", False),
+    (ray_in_cones, cone_program, "unbounded", True),
     (conflicting_rows, variational_inequality, "infeasible", True),
-    (open_ray, variational_inequality, "unbounded", False),
+    (open_ray, variational_inequality, "unbounded", True),
     (conflicting_rows, game, "infeasible", True),
-    (skew_ray, market, "unbounded", False),
+    (skew_ray, market, "unbounded", True),
     (beyond_the_sets, every_set, "infeasible", False),
     (beyond_the_sets, beyond_a_custom_set, "infeasible", False),
     (beyond_the_sets, disjoint_balls, "infeasible", False),
@@ -234,6 +234,19 @@ def test_it_never_succeeds(plant, model, verdict, is_promised, dtype):
         assert np.flatnonzero(results == getattr(svi.RESULTS, wrong)).tolist() == []
     if is_promised:
         assert np.mean(results == getattr(svi.RESULTS, verdict)) >= 0.98
+
+
+def test_a_ray_of_the_linearisation_alone_is_no_verdict():
+    """Near the start, the first operator is constant and the second's constraint is flat."""
+    options = {"throw": False, "method": svi.methods.InteriorPoint()}
+    late = svi.solve_vi(lambda x: jnp.maximum(x - 1e5, 0) - 1, sets.Orthant(1), **options)
+    wall = svi.solve_vi(
+        lambda x: 0 * x - 1,
+        sets.Orthant(1),
+        constraints=lambda x: jnp.maximum(x - 1e5, 0) ** 3 - 1,
+        **options,
+    )
+    assert late.result != svi.RESULTS.unbounded and wall.result != svi.RESULTS.unbounded
 
 
 @pytest.mark.parametrize("solver", ["dense", "sparse"])

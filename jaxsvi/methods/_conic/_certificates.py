@@ -1,6 +1,8 @@
 """Proofs that a problem has no solution, read off the direction in which its iterates run."""
 
+import dataclasses
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -20,6 +22,7 @@ _RADIUS_POWERS = -0.75, -0.45
 _ROUNDINGS, _ATOL_SHARE = 32, 0.01
 # A solution is taken to be at most this many times the typical data.
 _FARTHEST = 1e4
+_OUTLYING = 100.0
 
 
 class Verdict(NamedTuple):
@@ -33,7 +36,18 @@ class Verdict(NamedTuple):
         return cls(RESULTS.successful, RESULTS.successful)
 
 
+def outlying_costs(form: Form, typical: Array) -> Array:
+    """Beside these the other costs are lost in the iterates, and with them a proof."""
+    return form.by_block(jnp.where(abs(form.offset) > _OUTLYING * typical, form.offset, 0), 0)
+
+
+def tamed(form: Form, outliers: Array, typical: Array) -> Form:
+    offset = form.offset - outliers + jnp.sign(outliers) * typical
+    return dataclasses.replace(form, offset=offset)
+
+
 def diagnose(
+    form: Form,
     solver: Solver,
     w: Array,
     move: Array,
@@ -41,22 +55,24 @@ def diagnose(
     runs_off: Array,
     per_value: Array,
     tolerance: Tolerance,
+    nonlinear_part: Callable[[Array], Array] | None,
 ) -> tuple[Verdict, Array]:
     """The verdict on an iterate and its last `move`, and a point whose large part is the proof.
 
     The move is rid of what has settled. But curvature leaves the root of the rest in both, and a
     gentle ray hardly draws the iterate. A step of inverse iteration finds the ray all the same.
     """
-    form, eps = solver.system.form, float(jnp.finfo(w.dtype).eps)
+    eps = float(jnp.finfo(w.dtype).eps)
     origin = form.clip(jnp.zeros_like(w))
     flattest = solver(jnp.where(is_multiplier, 0, form.by_block(w - origin, 0)))
     flattest = jnp.where(abs(flattest) > eps**0.5 * _trees.magnitude(flattest), flattest, 0)
     # A matrix that is not symmetric can turn a ray into a normal, which the multipliers balance.
-    parts = jnp.stack([is_multiplier, ~is_multiplier | (not form.symmetric)]).repeat(2, axis=0)
+    is_turned = not form.symmetric and nonlinear_part is None
+    parts = jnp.stack([is_multiplier, ~is_multiplier | is_turned]).repeat(2, axis=0)
     parts &= (runs_off | (np.arange(4) == 2))[:, None]
     rays = jnp.where(parts, jnp.stack([w, move, flattest, move]), 0)
     # The iterate shows how far out a solution would be, unless it has run off or drifted.
-    typical = tolerance.scaling.typical / tolerance.scaling.size
+    typical = tolerance.scaling.typical_share
     farthest = jnp.where(parts, typical, jnp.minimum(_FARTHEST * typical, 1))
     reach = 2 * jnp.minimum(abs(w)[None], farthest)
     # No proof may rest on errors that the user allows. The default `atol` acts like `rtol`.
@@ -65,11 +81,31 @@ def diagnose(
     # Where both are hinted at, it is the constraints that must change first.
     best = jnp.argmax(jnp.where(np.arange(4) < 2, excluded + 2 * (excluded > 0), excluded))
     kind, ray = RESULTS.where(best < 2, RESULTS.infeasible, RESULTS.unbounded), rays[best]
-    verdict = Verdict(
-        *(RESULTS.where(excluded[best] > n, kind, RESULTS.successful) for n in (1, 0))
-    )
-    is_replaced = (excluded[best] > 0) & (is_multiplier == (best < 2))
+    level = excluded[best]
+    if nonlinear_part is not None:
+        level *= (best < 2) | _goes_on(form, nonlinear_part, ray, is_multiplier, typical)
+    verdict = Verdict(*(RESULTS.where(level > n, kind, RESULTS.successful) for n in (1, 0)))
+    is_replaced = (level > 0) & (is_multiplier == (best < 2))
     return verdict, jnp.where(is_replaced, origin + ray, w)
+
+
+def _goes_on(
+    form: Form,
+    nonlinear_part: Callable[[Array], Array],
+    ray: Array,
+    is_multiplier: Array,
+    typical: Array,
+) -> Array:
+    """Whether, far out on a linearisation's ray, the operator pushes and no constraint bends.
+
+    A linearisation relaxes convex constraints, so a proof of infeasibility needs no such test.
+    """
+    eps = float(jnp.finfo(ray.dtype).eps)
+    radius = typical * eps ** _RADIUS_POWERS[1]
+    far = form.clip(jnp.zeros_like(ray)) + radius / _trees.magnitude(ray) * ray
+    rest = nonlinear_part(far)
+    push = _trees.total(ray * (form.operator(far) + rest) + 4 * eps * radius * abs(ray))
+    return (push < 0) & (_trees.max_norm(jnp.where(is_multiplier, rest, 0)) < eps**0.5 * radius)
 
 
 def _excluded(
@@ -91,9 +127,7 @@ def _excluded(
         return _trees.total(own + terms + margin * (abs(own) + abs(terms)) + atol * abs(ray)) < 0
 
     # A huge entry of the data counts as far as the ray rests on it.
-    typical = jnp.fmax(
-        tolerance.scaling.typical / tolerance.scaling.size, _trees.magnitude(own) / size
-    )
+    typical = jnp.fmax(tolerance.scaling.typical_share, _trees.magnitude(own) / size)
     radii = typical * np.power(eps, _RADIUS_POWERS).astype(ray.dtype)
     # A hint forgives a slope that the solves' regularisation may have left.
     noises = np.maximum(_ROUNDINGS * eps, [0, regularisation(ray.dtype)]).astype(ray.dtype)

@@ -1,5 +1,6 @@
 """An interior point method for every cone, with a polish by semismooth Newton steps."""
 
+import functools
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -11,7 +12,7 @@ from ..._jax._loops import when, while_loop
 from ..._problem._points import flags, has_callable, is_on_cones
 from ..._problem._problem import Point, Problem
 from ..._problem._results import RESULTS
-from ._certificates import Verdict, diagnose
+from ._certificates import Verdict, diagnose, outlying_costs, tamed
 from ._choice import Choice, choose_kkt
 from ._embedding import Direction, Iterate, NewtonSystem, advanced, normal, residuals, slacks
 from ._form import Form
@@ -49,6 +50,12 @@ class Progress(NamedTuple):
     most_kappa: Array
     idle: Array
 
+    @classmethod
+    def at(cls, iterate: Iterate) -> "Progress":
+        return cls(
+            jnp.full_like(iterate.kappa, jnp.inf), iterate.kappa, iterate.kappa, jnp.int32(0)
+        )
+
     def after(self, error: Array, kappa: Array, length: Array) -> "Progress":
         closer, farther = error < self.least_error / 2, kappa > 2 * self.most_kappa
         idle = self.idle + jnp.where(length < _LONG_STEP, length < _FAIR_STEP, jnp.int32(3))
@@ -74,11 +81,14 @@ class State(NamedTuple):
     # A callable is linearised again at each step.
     form: Form
     iterate: Iterate
+    second_start: Iterate
     polish: Polish
     progress: Progress
     # The size of the duals over that of the variables.
     balance: Array
     sure: Array
+    # Whether it has stalled, and now seeks a verdict without the outliers among the costs.
+    seeks_verdict: Array
     # Whether no step has shown a callable not to be monotone.
     monotone: Array
     verdict: Verdict
@@ -117,7 +127,7 @@ class InteriorPoint(AbstractConicMethod):
     def init(self, problem: Problem, point: Point) -> State:
         kkt, nonlinear = self._choice(problem).kkt, has_callable(problem)
         assert kkt is not None
-        lowering = Lowering.of(problem, kkt, self.tolerance_for(problem).scaling)
+        lowering = Lowering.of(problem, kkt, scaling := self.tolerance_for(problem).scaling)
         w, cold = (lowering.pack(at) * lowering.per_unit for at in (point, self.start(problem)))
         form = lowering.form(problem, lowering.point(problem, w))
         warm, w = self.is_warm(problem, point), form.clip(w)
@@ -129,7 +139,6 @@ class InteriorPoint(AbstractConicMethod):
         if not nonlinear:
             iterate = _trees.where(warm, warmed(form, iterate, polish), iterate)
         unknown, no = jnp.full((), jnp.inf, w.dtype), jnp.asarray(False)
-        progress = Progress(unknown, iterate.kappa, iterate.kappa, jnp.int32(0))
         return State(
             point,
             unknown,
@@ -137,9 +146,11 @@ class InteriorPoint(AbstractConicMethod):
             lowering,
             form,
             iterate,
+            first_iterate(form, w, cold if nonlinear else None, scaling.typical_share),
             polish,
-            progress,
+            Progress.at(iterate),
             jnp.ones_like(unknown),
+            no,
             no,
             ~no,
             Verdict.none(),
@@ -157,11 +168,12 @@ class InteriorPoint(AbstractConicMethod):
             state.polish.active,
         )
         w = jnp.where(polishing, polish.point(state.form), iterate.w)
-        form = (
-            lowering.form(problem, lowering.point(problem, w))
-            if has_callable(problem)
-            else state.form
-        )
+        true_form = state.form
+        if has_callable(problem):
+            true_form = lowering.form(problem, lowering.point(problem, w))
+        typical = self.tolerance_for(problem).scaling.typical_share
+        outliers = outlying_costs(state.form, typical)
+        form = tamed(true_form, jnp.where(state.seeks_verdict, outliers, 0), typical)
         value, balance = form.operator(w), state.balance
         system = NewtonSystem(form, iterate, value)
         diagonal, frames = _trees.where(
@@ -175,7 +187,7 @@ class InteriorPoint(AbstractConicMethod):
 
         length = jnp.minimum(self.step_fraction * direction.longest, 1)
         if has_callable(problem):
-            length = _damped(problem, state, form, solver, direction, length)
+            length = _damped(problem, state, true_form, solver, direction, length)
         moved = advanced(form, iterate, direction.at(length))
         is_sound = length > 0
         iterate = _trees.where(is_sound & ~polishing, moved, iterate)
@@ -185,9 +197,10 @@ class InteriorPoint(AbstractConicMethod):
         w = jnp.where(polishing, polish.point(form), w)
         value = form.operator(w)
         if has_callable(problem):
-            value += lowering.linearisation_error(problem, form, w)
-        balance = jnp.where(polishing, balance, _balance(form, iterate))
-        error = _error(form, iterate, value, polishing, polish.rhs(form, value, balance))
+            value += lowering.linearisation_error(problem, true_form, w)
+        size = jnp.where(state.seeks_verdict, typical, 1)
+        balance = jnp.where(polishing, balance, _balance(form, iterate, size))
+        error = _error(form, iterate, value, size, polishing, polish.rhs(form, value, balance))
 
         progress = state.progress.after(error, iterate.kappa, jnp.where(is_sound, length, 1))
         progress = _trees.where(polishing, state.progress, progress)
@@ -199,12 +212,19 @@ class InteriorPoint(AbstractConicMethod):
         is_adrift = (iterate.kappa >= state.iterate.kappa) | (progress.idle > 0)
         verdict, w = when(
             ~polishing & counts & monotone & (runs_off | state.sure) & is_adrift,
-            lambda _: self._verdict(problem, state, solver, w, runs_off),
+            lambda _: self._verdict(problem, state, true_form, solver, w, runs_off),
             (Verdict.none(), w),
         )
         too_large = lowering.kkt.is_too_large(solver.system, ~is_sound)
         better = error <= _SPREAD * state.error + _ROUNDINGS * jnp.finfo(w.dtype).eps
-        taken = (better & (error < jnp.inf)) | (verdict.hinted != RESULTS.successful)
+        taken = better & (error < jnp.inf) & ~state.seeks_verdict
+        taken |= verdict.hinted != RESULTS.successful
+        verdict = _trees.where(taken, verdict, state.verdict)
+        restarts = (progress.idle >= self.patience) & (verdict.hinted == RESULTS.successful)
+        restarts &= ~state.seeks_verdict & (_trees.magnitude(outliers) > 0)
+        fresh = state.second_start, Progress.at(state.second_start)
+        iterate, progress = _trees.where(restarts, fresh, (iterate, progress))
+        polish = polish._replace(due=jnp.where(restarts, 0, polish.due))
         return state._replace(
             point=_trees.where(taken, lowering.point(problem, w), state.point),
             error=jnp.fmin(error, state.error),
@@ -213,8 +233,9 @@ class InteriorPoint(AbstractConicMethod):
             progress=progress,
             balance=balance,
             sure=state.sure | progress.needs_accuracy(),
+            seeks_verdict=state.seeks_verdict | restarts,
             monotone=monotone,
-            verdict=_trees.where(taken, verdict, state.verdict),
+            verdict=verdict,
             too_large=too_large,
         )
 
@@ -238,18 +259,14 @@ class InteriorPoint(AbstractConicMethod):
         return self._kkt or choose_kkt(problem)
 
     def _verdict(
-        self, problem: Problem, state: State, solver: Solver, w: Array, runs_off: Array
+        self, problem: Problem, state: State, form: Form, solver: Solver, w: Array, runs_off: Array
     ) -> tuple[Verdict, Array]:
-        is_multiplier = state.form.by_block(state.lowering.pack(flags(problem, 0.0, 1.0)) > 0, True)
-        move, tolerance = w - state.iterate.w, self.tolerance_for(problem)
-        verdict, proof = diagnose(
-            solver, w, move, is_multiplier, runs_off, state.lowering.per_value, tolerance
-        )
-        if not has_callable(problem):
-            return verdict, proof
-        # A linearisation relaxes convex constraints, but says nothing of the operator far away.
-        kept = (RESULTS.where(v == RESULTS.infeasible, v, RESULTS.successful) for v in verdict)
-        return Verdict(*kept), w
+        lowering, tolerance = state.lowering, self.tolerance_for(problem)
+        is_multiplier = form.by_block(lowering.pack(flags(problem, 0.0, 1.0)) > 0, True)
+        rest = functools.partial(lowering.linearisation_error, problem, form)
+        terms = is_multiplier, runs_off, lowering.per_value, tolerance
+        move = w - state.iterate.w
+        return diagnose(form, solver, w, move, *terms, rest if has_callable(problem) else None)
 
 
 def is_last_resort(problem: Problem) -> bool:
@@ -257,21 +274,23 @@ def is_last_resort(problem: Problem) -> bool:
     return not has_callable(problem) and is_on_cones(problem)
 
 
-def _balance(form: Form, iterate: Iterate) -> Array:
+def _balance(form: Form, iterate: Iterate, size: Array) -> Array:
     """Dependent equations let their multipliers drift, so only the cones' duals count."""
     primal, dual = _trees.magnitude(form.by_block(iterate.w, 0)), _trees.magnitude(iterate.duals)
-    return jnp.maximum(jnp.maximum(dual, 1) / jnp.maximum(primal, 1), _LEAST_BALANCE)
+    return jnp.maximum(jnp.maximum(dual, size) / jnp.maximum(primal, size), _LEAST_BALANCE)
 
 
-def _error(form: Form, iterate: Iterate, value: Array, polishing: Array, polished: Array) -> Array:
+def _error(
+    form: Form, iterate: Iterate, value: Array, size: Array, polishing: Array, polished: Array
+) -> Array:
     """The residuals and the gap, in the units of the data; or the residual of the polish."""
     gap = _trees.dot(slacks(form, iterate), iterate.duals) + iterate.kappa
-    gap /= 1 + _trees.total(jnp.abs(form.offset * iterate.w))
+    gap /= size**2 + _trees.total(jnp.abs(form.offset * iterate.w))
     own, of_slacks = residuals(form, iterate, value)
     # Beside a bound, a steep operator need not match the dual: pushing against the bound will do.
     natural = form.residual(iterate.w, value)
     own = jnp.where(natural == value, own, jnp.minimum(jnp.abs(own), jnp.abs(natural)))
-    errors = _trees.maximum(own, *(of_slacks / (1 + iterate.slack)), gap)
+    errors = _trees.maximum(own / size, *(of_slacks / (size + iterate.slack)), gap)
     return _trees.max_norm(jnp.where(polishing, polished, errors))
 
 
@@ -286,8 +305,9 @@ def _equation_regularisation(form: Form, error: Array) -> Array:
 
 def _is_monotone_along(form: Form, move: Array) -> Array:
     x = form.split(move)[0]
-    terms = x * (form.matrix @ x)
-    return ~(_trees.total(terms + jnp.finfo(x.dtype).eps ** 0.5 * jnp.abs(terms)) < 0)
+    terms, eps = x * (form.matrix @ x), jnp.finfo(x.dtype).eps
+    # Along a null vector the terms are themselves rounding errors.
+    return ~(_trees.total(terms + eps**0.5 * jnp.abs(terms) + _ROUNDINGS * eps * x**2) < 0)
 
 
 def _damped(

@@ -1,7 +1,7 @@
 """The interior point method's first iterate."""
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from ..._jax import _trees
 from ._embedding import Bounds, Iterate
@@ -14,8 +14,8 @@ _INWARD = 0.1
 _COLD_SHARE, _LEAST_COLD = 0.5, 1e-4
 
 
-def first_iterate(form: Form, w: Array, inside: Array | None) -> Iterate:
-    """A point near the origin whose slacks times their duals are one.
+def first_iterate(form: Form, w: Array, inside: Array | None, size: ArrayLike = 1.0) -> Iterate:
+    """A point near the origin whose slacks times their duals are the square of `size`.
 
     Only its slacks lie inside the bounds, unless `x` must be there too: that is then `w`, moved
     towards the point `inside`.
@@ -24,13 +24,13 @@ def first_iterate(form: Form, w: Array, inside: Array | None) -> Iterate:
     if inside is not None:
         start = jnp.where(is_x, w + _INWARD * (inside - w), start)
     present, _, distance = Bounds.at(form, start)
-    slack = jnp.maximum(distance, 1)
+    slack = jnp.maximum(distance, size)
     if inside is not None:
         slack = jnp.where(is_x[None] & (distance > 0), distance, slack)
-    units = [cone.unit(w.dtype) for cone in form.cones]
+    units = [size * cone.unit(w.dtype) for cone in form.cones]
     start = form.with_members(start, _trees.add(form.members(start), units))
-    duals = [jnp.where(present, 1 / slack, 0), *units]
-    return Iterate(start, slack, duals, jnp.ones((), w.dtype))
+    kappa = jnp.square(jnp.asarray(size, w.dtype))
+    return Iterate(start, slack, [jnp.where(present, kappa / slack, 0), *units], kappa)
 
 
 def warmed(form: Form, cold: Iterate, polish: Polish) -> Iterate:
