@@ -21,6 +21,10 @@ Result = TypeVar("Result")
 
 # A solve's work arrays are about eight times its data, and glibc maps over 32 MB afresh each call.
 _CHUNK_BYTES = 1_600_000
+# Longer chunks vectorise no better, and XLA would pass their reductions between threads.
+_LONGEST_CHUNK = 64
+# A group has at least these bytes, or its calls would outweigh its work. A batch makes this many.
+_GROUP_BYTES, _FEWEST_GROUPS, _MOST_GROUPS = 20_000, 3, 8
 
 
 def in_chunks(
@@ -52,12 +56,16 @@ def in_chunks(
 
 
 def where_needed(
-    needed: Array, function: Callable[[Any, Result], Result], data: PyTree, value: Result
+    needed: Array,
+    function: Callable[[Any, Result], Result],
+    data: PyTree,
+    value: Result,
+    member_bytes: int | None = None,
 ) -> Result:
     """`function(data, value)` if `needed`, else `value`. Its terms are those of `in_chunks`.
 
-    Under `vmap`, the members that need it go one by one: they are few as a rule, and `function`
-    compiles sooner without a batch. A batch that shares its `data` stays whole.
+    Under `vmap`, only the members that need it pay for it. With `member_bytes` they go in groups.
+    Without, they go one by one, which compiles sooner. A batch that shares its `data` stays whole.
     """
     if not runs_on_one_cpu():
         return when(needed, lambda value: function(data, value), value)
@@ -71,34 +79,54 @@ def where_needed(
     @call.def_vmap
     def batch(size: int, batched: list, *arguments: Any) -> tuple[list[Array], list[bool]]:
         axes = tuple(jax.tree.map(lambda flag: 0 if flag else None, batched))
-        if isinstance(size, int) and size and batched[0] and any(batched[1]):
-            values = _one_by_one(whole, axes, *arguments)
-        else:
+        length = _group_length(size, member_bytes) if batched[0] and any(batched[1]) else None
+        if length is None:
             values = jax.vmap(one, axes)(*arguments)
+        else:
+            values = _in_groups(whole, axes, length, *arguments)
         return values, [True] * len(values)
 
     return jax.tree.structure(value).unflatten(call(needed, *leaves))
 
 
-def _one_by_one(
-    function: Callable[..., Any], axes: tuple, needed: Array, data: list[Array], old: list[Array]
+def _group_length(size: Any, member_bytes: int | None) -> int | None:
+    if not (isinstance(size, int) and size):
+        return None
+    if member_bytes is None:
+        return 1
+    count = min(size, size * member_bytes // _GROUP_BYTES, _MOST_GROUPS)
+    return -(-size // count) if count >= _FEWEST_GROUPS else None
+
+
+def _in_groups(
+    function: Callable[..., Any],
+    axes: tuple,
+    length: int,
+    needed: Array,
+    data: list[Array],
+    old: list[Array],
 ) -> list[Array]:
-    order = jnp.argsort(~needed)
+    # The last group is filled with members whose results are dropped.
+    size = len(needed)
+    order = jnp.sort(jnp.where(needed, jnp.arange(size, dtype=jnp.uint32), size))
+    order = jnp.pad(order, (0, -size % length), constant_values=size)
+    if length > 1:
+        order, function = order.reshape(-1, length), jax.vmap(function, (axes[1], 0))
 
     def update(place: Array, values: list[Array]) -> list[Array]:
-        def member(array: Array, axis: int | None) -> Array:
-            return (
-                array if axis is None else lax.dynamic_index_in_dim(array, order[place], 0, False)
-            )
+        def members(array: Array, axis: int | None = 0) -> Array:
+            return array if axis is None else array.at[order[place]].get(mode="clip")
 
-        new = function(list(map(member, data, axes[1])), [member(value, 0) for value in values])
-        return jax.tree.map(
-            lambda whole, part: lax.dynamic_update_index_in_dim(whole, part, order[place], 0),
-            *(values, jax.tree.leaves(new)),
-        )
+        def stored(whole: Array, part: Array) -> Array:
+            if length == 1:
+                return lax.dynamic_update_index_in_dim(whole, part, order[place], 0)
+            return whole.at[order[place]].set(part, mode="drop")
 
-    spread = jax.vmap(lambda values: values, (axes[2],), axis_size=len(needed))(old)
-    return fori_loop(0, jnp.sum(needed), update, spread)
+        new = function(list(map(members, data, axes[1])), list(map(members, values)))
+        return list(map(stored, values, jax.tree.leaves(new)))
+
+    spread = jax.vmap(lambda values: values, (axes[2],), axis_size=size)(old)
+    return fori_loop(0, -(-jnp.sum(needed) // length), update, spread)
 
 
 def _on_leaves(
@@ -133,7 +161,7 @@ def runs_on_one_cpu() -> bool:
 
 def _chunk_length(size: Any, member_bytes: int) -> int | None:
     """The length of even chunks, with a member for each core; `None` if one chunk is enough."""
-    longest = max(_CHUNK_BYTES // member_bytes, os.cpu_count() or 1)
+    longest = max(min(_CHUNK_BYTES // member_bytes, _LONGEST_CHUNK), os.cpu_count() or 1)
     if not isinstance(size, int) or size <= longest:
         return None
     count = -(-size // longest)

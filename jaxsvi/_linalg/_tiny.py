@@ -9,9 +9,9 @@ from jaxtyping import Array
 
 from .._jax._loops import fori_loop
 
-_LARGEST = 16
+_LARGEST = 10
 # Up to this order, one product with an operator's whole matrix costs less than one for each block.
-LARGEST_ASSEMBLED = 48
+LARGEST_ASSEMBLED = 36
 
 
 def is_tiny(matrix: Array) -> bool:

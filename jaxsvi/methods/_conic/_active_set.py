@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from ..._jax import _trees
+from ..._jax._batches import where_needed
 from ..._jax._loops import when
 from ..._linalg._refinement import refine
 from ..._problem._points import has_callable, is_boxed
@@ -110,11 +111,15 @@ class ActiveSet(AbstractConicMethod):
         due = (state.steps + state.head_start) % (self.newton_steps + 1) == 0
         lowering, guessing = state.lowering, due & ~state.converging
         form = state.form or lowering.form(problem, state.point)
-        guess = when(
-            counts & guessing, lambda last: _splitting.improve(form, last, self.sweeps), state.guess
-        )
-        trial = when(counts & ~guessing, lambda at: _newton_step(form, at, counts), state.trial)
-        trial = jnp.where(guessing, guess.trial, trial)
+
+        def improve(data: tuple[Form, Array, Array], last: tuple[Guess, Array]) -> tuple:
+            (form, guessing, stepping), (guess, trial) = data, last
+            guess = when(guessing, lambda last: _splitting.improve(form, last, self.sweeps), guess)
+            trial = when(stepping, lambda at: _newton_step(form, at, stepping), trial)
+            return guess, jnp.where(guessing, guess.trial, trial)
+
+        data, last = (form, counts & guessing, counts & ~guessing), (state.guess, state.trial)
+        guess, trial = where_needed(jnp.asarray(counts), improve, data, last, self.matrix_bytes(problem))
 
         # A callable may be defined nowhere but on its set.
         w = form.complementary(jnp.where(jnp.isfinite(trial), trial, 0))

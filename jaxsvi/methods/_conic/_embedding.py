@@ -5,10 +5,9 @@ equations are solved for the move beyond that scaling. So their right-hand sides
 residual, a callable is only ever met at the iterate, and a problem with no solution runs off.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -45,14 +44,22 @@ class Direction(NamedTuple):
         return _trees.scale(length / (1 + length * self.tau), self.move)
 
 
-class _Turn(NamedTuple):
-    direction: Direction
-    column: Iterate
-    pivot: Array
-    # The right-hand side: the share of the residuals to remove, and the forces on the duals.
+class _Target(NamedTuple):
+    """A right-hand side: the share of the residuals to remove, and the forces on the duals."""
+
     share: Array
     forces: list[Array]
     kappa_force: Array
+
+
+class _Turn(NamedTuple):
+    target: _Target
+    w: Array
+    tau: Array
+    longest: Array
+    # The move that a unit of tau brings with it, and its pivot.
+    column: Array
+    pivot: Array
 
 
 class Bounds(NamedTuple):
@@ -65,9 +72,10 @@ class Bounds(NamedTuple):
     @classmethod
     def at(cls, form: Form, w: Array) -> "Bounds":
         sign = np.array([[1], [-1]], w.dtype)
-        bounds = jnp.where(sign > 0, form.lower[None], form.upper[None])
-        present = (jnp.abs(bounds) < jnp.inf) & (form.lower < form.upper)[None]
-        return cls(present, sign, jnp.where(present, sign * (w[None] - bounds), 0))
+        lower, upper, w = (v[None, form.bounded] for v in (form.lower, form.upper, w))
+        bounds = jnp.where(sign > 0, lower, upper)
+        present = (jnp.abs(bounds) < jnp.inf) & (lower < upper)
+        return cls(present, sign, jnp.where(present, sign * (w - bounds), 0))
 
 
 def advanced(form: Form, iterate: Iterate, move: Iterate) -> Iterate:
@@ -84,7 +92,7 @@ def slacks(form: Form, iterate: Iterate) -> list[Array]:
 
 def normal(form: Form, duals: Sequence[Array]) -> Array:
     """What the duals balance in the operator."""
-    return form.with_members(duals[0][0] - duals[0][1], duals[1:])
+    return form.with_members(form.unsliced(duals[0][0] - duals[0][1]), duals[1:])
 
 
 def residuals(form: Form, iterate: Iterate, value: Array) -> tuple[Array, Array]:
@@ -116,7 +124,8 @@ class NewtonSystem:
     def stiffness(self) -> tuple[Array, list]:
         """The barrier's diagonal, and the frames that it is in."""
         bounds, *curved = (scaling.stiffness for scaling in self.scalings)
-        diagonal = jnp.where(self.form.lower == self.form.upper, jnp.inf, bounds[0] + bounds[1])
+        is_fixed = self.form.lower == self.form.upper
+        diagonal = jnp.where(is_fixed, jnp.inf, self.form.unsliced(bounds[0] + bounds[1]))
         frames = [scaling.frame for scaling in self.scalings[1:]]
         return self.form.with_members(diagonal, curved), frames
 
@@ -125,58 +134,68 @@ class NewtonSystem:
 
         One traced solve serves them all, since compile time follows the number of kernels.
         """
-        iterate, one = self.iterate, jnp.ones_like(self.gap)
+        form, iterate, one = self.form, self.iterate, jnp.ones_like(self.gap)
+        plain, stiffness = _Target(one, iterate.duals, iterate.kappa), self.scalings[0].stiffness
+        for_column = _Target(one, *_trees.scale(2, plain[1:]))
+
+        def with_column(target: _Target, tau: Array, w: Array) -> Iterate:
+            return self._move(_trees.add_scaled(target, tau, for_column), w)
 
         def take(turn: Array, last: _Turn) -> _Turn:
-            move, work = self._move(lambda rhs: solver(jnp.where(instead, other_rhs, rhs)), last)
+            share, forces, kappa_force = target = last.target
+            on_slacks = forces[0] + share * stiffness * self.slack_residual
+            rhs = -share * self.residual - normal(form, [on_slacks, *forces[1:]])
+            own = solver(jnp.where(instead, other_rhs, rhs))
+            own = jnp.where(form.lower == form.upper, 0, own)
+            on_slacks = self._move(target, own).duals[0] * self.slack_residual
+            work = _trees.total(own * self.residual + form.unsliced(on_slacks[0] + on_slacks[1]))
             is_column = turn == _COLUMN
-            column = _trees.where(is_column, move, last.column)
+            column = jnp.where(is_column, own, last.column)
             pivot = jnp.where(is_column, jnp.maximum(self.gap - work, iterate.kappa), last.pivot)
-            pushed = _trees.dot(self.slacks, last.forces) + last.kappa_force
-            tau = (work - pushed + last.share * self.gap) / pivot
-            move = _trees.add_scaled(move, tau, column)
+            tau = (work - _trees.dot(self.slacks, forces) - kappa_force + share * self.gap) / pivot
+            w = own + tau * column
             # What the step does before the iterate is divided by tau.
-            whole = _trees.add_scaled(move, tau, iterate)
-            moves = self._by_cone(slacks(self.form, whole), whole.duals)
-            decays = [cone.decay(*parts) for cone, *parts in moves]
-            decay = _trees.max_norm(jax.tree.map(lambda rate: jnp.maximum(rate, 0), decays))
-            decay = jnp.maximum(decay, jnp.maximum(-tau, -whole.kappa / iterate.kappa))
+            whole = _trees.add_scaled(with_column(target, tau, w), tau, iterate)
             # NaN anywhere in the move shows in tau, and so in the step.
-            direction = Direction(move, tau, 1 / jnp.maximum(decay, 0.5))
-            plain, is_due = (one, iterate.duals, iterate.kappa), turn == _PREDICTOR
-            rhs = self.form.when(is_due, lambda _: self._corrector(whole, direction), plain)
-            return _Turn(direction, column, pivot, *rhs)
+            longest = form.when(~is_column, lambda _: self._longest(whole, tau), one)
+            target = form.when(
+                turn == _PREDICTOR,
+                lambda _: self._corrector(whole, tau, longest),
+                _trees.where(is_column, plain, target),
+            )
+            return _Turn(target, w, tau, longest, column, pivot)
 
-        forces = _trees.scale(2, (iterate.duals, iterate.kappa))
-        start = _Turn(Direction(iterate, one, one), iterate, one, one, *forces)
+        start = _Turn(for_column, iterate.w, one, one, iterate.w, one)
         turns = jnp.where(any_member(~instead), jnp.int32(_CORRECTOR + 1), 1)
         end = fori_loop(jnp.int32(0), turns, take, start)
-        return end.direction, end.column.w
+        return Direction(with_column(end.target, end.tau, end.w), end.tau, end.longest), end.column
 
     def _by_cone(self, *moves: Sequence[Array]) -> list[tuple]:
         parts = self.cones, self.scalings, self.slacks, self.iterate.duals, *moves
         return list(zip(*parts, strict=True))
 
-    def _move(self, solve: Callable[[Array], Array], turn: _Turn) -> tuple[Iterate, Array]:
-        """The move if tau stood still, and its product with the residuals."""
+    def _move(self, target: _Target, w: Array) -> Iterate:
+        """The move of which `w` is a part."""
         form, (present, sign, _) = self.form, self.bounds
-        stiffness, slack_residual = self.scalings[0].stiffness, turn.share * self.slack_residual
-        forces = [turn.forces[0] + stiffness * slack_residual, *turn.forces[1:]]
-        w = solve(-turn.share * self.residual - normal(form, forces))
-        w = jnp.where(form.lower == form.upper, 0, w)
-        slack = jnp.where(present, sign * w[None] + slack_residual, 0)
+        slack = sign * w[None, form.bounded] + target.share * self.slack_residual
+        slack = jnp.where(present, slack, 0)
         # A cone's dual follows from its slack's own equation, which needs no frame.
         _, y, lam = form.split(w)
-        own = form.weights * y - form.slack * lam + turn.share * form.split(self.residual)[1]
-        duals = [-turn.forces[0] - stiffness * slack, *members(form.cones, own)]
-        work = _trees.total(w * self.residual + sum(duals[0] * self.slack_residual))
-        return Iterate(w, slack, duals, -turn.kappa_force), work
+        own = form.weights * y - form.slack * lam + target.share * form.split(self.residual)[1]
+        duals = [-target.forces[0] - self.scalings[0].stiffness * slack, *members(form.cones, own)]
+        return Iterate(w, slack, duals, -target.kappa_force)
 
-    def _corrector(self, whole: Iterate, predictor: Direction) -> tuple[Array, list[Array], Array]:
-        length = jnp.minimum(predictor.longest, 1)
+    def _longest(self, whole: Iterate, tau: Array) -> Array:
+        moves = self._by_cone(slacks(self.form, whole), whole.duals)
+        decay = _trees.max_norm([jnp.maximum(cone.decay(*parts), 0) for cone, *parts in moves])
+        decay = jnp.maximum(decay, jnp.maximum(-tau, -whole.kappa / self.iterate.kappa))
+        return 1 / jnp.maximum(decay, 0.5)
+
+    def _corrector(self, whole: Iterate, tau: Array, longest: Array) -> _Target:
+        length = jnp.minimum(longest, 1)
         centring = (1 - length) ** 3
         mu = centring * self.gap / sum((cone.degree for cone in self.cones), 1)
         trust = jnp.where(length < _SHORT_STEP, length, 1)
         moves = self._by_cone(slacks(self.form, whole), _trees.scale(trust, whole.duals))
         forces = [cone.corrector(*parts, mu) for cone, *parts in moves]
-        return 1 - centring, forces, self.iterate.kappa - mu + trust * predictor.tau * whole.kappa
+        return _Target(1 - centring, forces, self.iterate.kappa - mu + trust * tau * whole.kappa)

@@ -55,6 +55,18 @@ class Form(eqx.Module):
         count, order = self.rows.shape
         return w[:order], w[order : order + count], w[order + count :]
 
+    @property
+    def bounded(self) -> slice:
+        """The entries that may have bounds. A barrier need not visit the others."""
+        stop, order = self.rows.shape
+        for cone in reversed(self.cones):
+            stop = cone.start if cone.stop == stop else stop
+        return slice(order * self.free, order + stop)
+
+    def unsliced(self, part: Array) -> Array:
+        """`part` on the `bounded` entries, and zero on the others."""
+        return jnp.pad(part, (self.bounded.start, self.offset.size - self.bounded.stop))
+
     def transposed_part(self, w: Array) -> Array:
         """The product with the transpose of the linear part."""
         if self.whole is not None:

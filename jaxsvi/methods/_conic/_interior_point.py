@@ -290,7 +290,7 @@ def _error(
     # Beside a bound, a steep operator need not match the dual: pushing against the bound will do.
     natural = form.residual(iterate.w, value)
     own = jnp.where(natural == value, own, jnp.minimum(jnp.abs(own), jnp.abs(natural)))
-    errors = _trees.maximum(own / size, *(of_slacks / (size + iterate.slack)), gap)
+    errors = _trees.maximum(own / size, *map(form.unsliced, of_slacks / (size + iterate.slack)), gap)
     return _trees.max_norm(jnp.where(polishing, polished, errors))
 
 

@@ -26,7 +26,7 @@ def first_iterate(form: Form, w: Array, inside: Array | None, size: ArrayLike = 
     present, _, distance = Bounds.at(form, start)
     slack = jnp.maximum(distance, size)
     if inside is not None:
-        slack = jnp.where(is_x[None] & (distance > 0), distance, slack)
+        slack = jnp.where(is_x[None, form.bounded] & (distance > 0), distance, slack)
     units = [size * cone.unit(w.dtype) for cone in form.cones]
     start = form.with_members(start, _trees.add(form.members(start), units))
     kappa = jnp.square(jnp.asarray(size, w.dtype))
@@ -40,7 +40,7 @@ def warmed(form: Form, cold: Iterate, polish: Polish) -> Iterate:
     """
     w = polish.point(form)
     normal, (present, sign, distance) = w - polish.trial, Bounds.at(form, w)
-    duals = [jnp.where(present, jnp.maximum(sign * normal[None], 0), 0), *form.members(normal)]
+    duals = [jnp.where(present, jnp.maximum(sign * normal[None, form.bounded], 0), 0), *form.members(normal)]
     warm = Iterate(w, distance, duals, jnp.zeros_like(cold.kappa))
     share = jnp.maximum(_COLD_SHARE * polish.last_error, _LEAST_COLD)
     return _trees.where(
