@@ -22,6 +22,9 @@ Result = TypeVar("Result")
 _SMALLEST_SPREAD = 200_000
 _FIRST_SAFE_VERSION = (0, 12)
 _LARGEST_CONSTANT = 64
+# OpenBLAS wakes its threads for a solve with this many entries, and a factor of this order. If
+# another core is busy, a small call then waits many times its own length.
+_SMALLEST_THREADED, _SMALLEST_THREADED_FACTOR = 1024, 128
 
 
 def identity(order: int, dtype: Any, lower: bool = False) -> Any:
@@ -66,7 +69,13 @@ def solve_triangular(triangle: Array, rhs: Array, **options: bool) -> Array:
         return lax.linalg.triangular_solve(triangle, columns, left_side=True, **options)
 
     columns = rhs if rhs.ndim == 2 else rhs[:, None]
-    return unspread(solve, len(triangle) * rhs.size, triangle, columns).reshape(rhs.shape)
+    order, count = columns.shape
+    if columns.size < _SMALLEST_THREADED or order >= _SMALLEST_THREADED_FACTOR:
+        return unspread(solve, order * rhs.size, triangle, columns).reshape(rhs.shape)
+    groups = -(-count // ((_SMALLEST_THREADED - 1) // order))
+    parts = jnp.pad(columns.T, ((0, -count % groups), (0, 0))).reshape(groups, -1, order)
+    parts = lax.map(lambda part: solve_triangular(triangle, part.T, **options).T, parts)
+    return parts.reshape(-1, order)[:count].T
 
 
 def spectral(function: Callable[..., Result], matrix: Array, *others: Array) -> Result:

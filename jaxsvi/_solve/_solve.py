@@ -24,6 +24,8 @@ from ._linear_algebra import configured
 from ._loop import Progress
 from ._stages import Settings
 
+_MOST_TINY_ENTRIES = 1000
+
 
 def solve(
     problem: Problem,
@@ -192,11 +194,15 @@ def _settings(
         raise TypeError(f"method must be an instance from jaxsvi.methods, but is {method!r}.")
     dtype = formulation.dtype
     widened = bool(use_float64) and dtype != np.float64 and has_float64()
-    widened &= all(node.widens for node in traced_nodes(formulation))
+    callables = traced_nodes(formulation)
+    widened &= all(node.widens for node in callables)
+    entries = sum(getattr(leaf, "size", 0) for leaf in jax.tree.leaves(formulation))
+    entries += sum(node.program.output.size**2 for node in callables)
     atol, rtol, max_steps = map(numbers.get, ("atol", "rtol", "max_steps"))
     method = method or Default()
     packs = takes_any_layout(method)
-    return Settings(method, as_start(init), atol, rtol, max_steps, progress, dtype, widened, packs)
+    flags = widened, packs, packs and entries <= _MOST_TINY_ENTRIES
+    return Settings(method, as_start(init), atol, rtol, max_steps, progress, dtype, *flags)
 
 
 def _frozen(tree: PyTree) -> PyTree:

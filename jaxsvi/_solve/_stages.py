@@ -60,6 +60,8 @@ class Settings(NamedTuple):
     widened: bool
     # Whether the method is indifferent to the structure of a point.
     packs: bool
+    # Whether a few steps on a few numbers are all that there is to run.
+    is_tiny: bool
 
     def working(self, problem: Problem) -> Problem:
         """The problem as the loop and the derivative see it."""
@@ -92,7 +94,9 @@ def _compiled(function: Callable[..., Result]) -> Callable[..., Result]:
         with jax.default_matmul_precision("highest"):
             return function(formulation, settings, *others)
 
-    return quickly_compiled(eqx.filter_jit(sharded_by_compiler(run)))
+    return quickly_compiled(
+        eqx.filter_jit(sharded_by_compiler(run)), lambda *given: given[1].is_tiny
+    )
 
 
 @_compiled

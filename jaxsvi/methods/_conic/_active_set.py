@@ -119,7 +119,9 @@ class ActiveSet(AbstractConicMethod):
             return guess, jnp.where(guessing, guess.trial, trial)
 
         data, last = (form, counts & guessing, counts & ~guessing), (state.guess, state.trial)
-        guess, trial = where_needed(jnp.asarray(counts), improve, data, last, self.matrix_bytes(problem))
+        guess, trial = where_needed(
+            jnp.asarray(counts), improve, data, last, self.matrix_bytes(problem)
+        )
 
         # A callable may be defined nowhere but on its set.
         w = form.complementary(jnp.where(jnp.isfinite(trial), trial, 0))

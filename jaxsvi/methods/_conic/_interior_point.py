@@ -222,6 +222,7 @@ class InteriorPoint(AbstractConicMethod):
         verdict = _trees.where(taken, verdict, state.verdict)
         restarts = (progress.idle >= self.patience) & (verdict.hinted == RESULTS.successful)
         restarts &= ~state.seeks_verdict & (_trees.magnitude(outliers) > 0)
+        restarts &= state.error > _FINE_ERROR * typical
         fresh = state.second_start, Progress.at(state.second_start)
         iterate, progress = _trees.where(restarts, fresh, (iterate, progress))
         polish = polish._replace(due=jnp.where(restarts, 0, polish.due))
@@ -290,7 +291,9 @@ def _error(
     # Beside a bound, a steep operator need not match the dual: pushing against the bound will do.
     natural = form.residual(iterate.w, value)
     own = jnp.where(natural == value, own, jnp.minimum(jnp.abs(own), jnp.abs(natural)))
-    errors = _trees.maximum(own / size, *map(form.unsliced, of_slacks / (size + iterate.slack)), gap)
+    errors = _trees.maximum(
+        own / size, *map(form.unsliced, of_slacks / (size + iterate.slack)), gap
+    )
     return _trees.max_norm(jnp.where(polishing, polished, errors))
 
 

@@ -40,7 +40,10 @@ def warmed(form: Form, cold: Iterate, polish: Polish) -> Iterate:
     """
     w = polish.point(form)
     normal, (present, sign, distance) = w - polish.trial, Bounds.at(form, w)
-    duals = [jnp.where(present, jnp.maximum(sign * normal[None, form.bounded], 0), 0), *form.members(normal)]
+    duals = [
+        jnp.where(present, jnp.maximum(sign * normal[None, form.bounded], 0), 0),
+        *form.members(normal),
+    ]
     warm = Iterate(w, distance, duals, jnp.zeros_like(cold.kappa))
     share = jnp.maximum(_COLD_SHARE * polish.last_error, _LEAST_COLD)
     return _trees.where(

@@ -11,7 +11,7 @@ from ._kkt import AbstractKKT, Reduced, regularisation
 
 class Condensed(AbstractKKT):
     def factors(self, system: Reduced, sure: Array) -> PyTree:
-        matrix, rows = system.dense()
+        matrix, rows = system.form.matrix * (1 / system.balance), system.rows
         # The product of the regularisations of x and of the rows must be above the rounding.
         root = float(jnp.finfo(matrix.dtype).eps) ** 0.5
         least = root / 5 if len(rows) else regularisation(matrix.dtype)
@@ -24,13 +24,12 @@ class Condensed(AbstractKKT):
         else:
             # Transposed, it is carried in LAPACK's own layout.
             factor = cholesky(matrix).T
-        return factor, rows if system.form.cones else None, weights
+        return factor, weights
 
     def substitute(
         self, system: Reduced, factors: PyTree, x_rhs: Array, row_rhs: Array, transposed: bool
     ) -> tuple[Array, Array]:
-        factor, rows, weights = factors
-        rows = system.form.rows if rows is None else rows
+        (factor, weights), rows = factors, system.rows
         x_rhs += (weights * row_rhs) @ rows
         if isinstance(factor, LU):
             x = factor.solve_transposed(x_rhs) if transposed else factor.solve(x_rhs)

@@ -1,4 +1,4 @@
-"""One solver, and another for what the first declines."""
+"""One solver, and a dense one for what the first declines."""
 
 from typing import Any
 
@@ -10,6 +10,7 @@ from ...._jax import _trees
 from ...._jax._loops import either
 from ...._linalg._sparse import SparseMatrix
 from ...._problem._problem import Point, Problem
+from .._form import Form
 from ._kkt import AbstractKKT, Reduced
 
 
@@ -40,8 +41,9 @@ class Fallback(AbstractKKT):
         declined, (first, second) = factors
 
         def by_second() -> tuple[Array, Array]:
-            own = self.second.factors(system, declined) if self.rare else second
-            return self.second.substitute(system, own, x_rhs, row_rhs, transposed)
+            dense = system.densified()
+            own = self.second.factors(dense, declined) if self.rare else second
+            return self.second.substitute(dense, own, x_rhs, row_rhs, transposed)
 
         return either(
             declined,
@@ -51,6 +53,9 @@ class Fallback(AbstractKKT):
 
     def singular_regularisation(self, dtype: DTypeLike) -> float:
         return self.first.singular_regularisation(dtype)
+
+    def in_frames(self, form: Form, frames: PyTree) -> Any:
+        return self.first.in_frames(form, frames)
 
     def jacobian(self, problem: Problem, part: int, at: Point) -> Any:
         return self.first.jacobian(problem, part, at)

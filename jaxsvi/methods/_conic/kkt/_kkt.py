@@ -1,6 +1,7 @@
 """What a KKT solver provides, and the elimination of `y` that all share."""
 
 import abc
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -23,16 +24,15 @@ class Reduced(NamedTuple):
     x_diagonal: Array
     compliance: Array
     balance: ArrayLike
+    # Those of the form, in the frames.
+    rows: Any
 
-    def dense(self) -> tuple[Array, Array]:
-        """The matrix and the rows."""
-        matrix, rows = (
-            part.dense() if isinstance(part, SparseMatrix) else part
-            for part in (self.form.matrix, self.form.rows)
-        )
-        if self.form.cones:
-            rows = jax.vmap(lambda column: self.form.into(self.frames, column), 1, 1)(rows)
-        return matrix * (1 / self.balance), rows
+    def densified(self) -> "Reduced":
+        if not isinstance(self.rows, SparseMatrix):
+            return self
+        form = self.form
+        form = dataclasses.replace(form, matrix=form.matrix.dense(), rows=form.rows.dense())
+        return self._replace(form=form, rows=_in_frames(form, self.frames))
 
 
 class AbstractKKT(eqx.Module):
@@ -81,8 +81,13 @@ class AbstractKKT(eqx.Module):
         compliance = (form.slack**2 * y_inverse + lam) * balance + regularisation(lam.dtype) ** 1.5
         if form.cones and form.whole is not None:
             frames = jax.vmap(form.into, (None, 0), 1)(frames, identity(len(y), y.dtype))
-        system = Reduced(form, frames, x / balance, compliance, balance)
+        system = Reduced(
+            form, frames, x / balance, compliance, balance, self.in_frames(form, frames)
+        )
         return Solver(self, system, y_inverse, self.factors(system, jnp.asarray(sure)))
+
+    def in_frames(self, form: Form, frames: PyTree) -> Any:
+        return _in_frames(form, frames)
 
     def jacobian(self, problem: Problem, part: int, at: Point) -> Any:
         """That of f, g, A or B."""
@@ -111,7 +116,7 @@ class Solver(NamedTuple):
     factors: PyTree
 
     def __call__(self, rhs: Array, transposed: bool = False) -> Array:
-        form, frames, *_, balance = self.system
+        form, frames, _, _, balance, _ = self.system
         x_rhs, y_rhs, row_rhs = form.split(rhs)
         if form.cones:
             y_rhs, row_rhs = jax.vmap(form.into, (None, 0))(frames, jnp.stack([y_rhs, row_rhs]))
@@ -124,6 +129,10 @@ class Solver(NamedTuple):
         if form.cones:
             y, lam = jax.vmap(form.out_of, (None, 0))(frames, jnp.stack([y, lam]))
         return jnp.concatenate([x, y, lam])
+
+
+def _in_frames(form: Form, frames: PyTree) -> Array:
+    return jax.vmap(form.into, (None, 1), 1)(frames, form.rows) if form.cones else form.rows
 
 
 def regularisation(dtype: DTypeLike) -> float:

@@ -15,13 +15,13 @@ _SPARE_ROWS = 64
 
 class Pivoted(AbstractKKT):
     def factors(self, system: Reduced, sure: Array) -> PyTree:
-        matrix, rows = system.dense()
+        matrix, rows = system.form.matrix * (1 / system.balance), system.rows
         least, most = regularisation(matrix.dtype), 2 * len(matrix) + _SPARE_ROWS
         x_diagonal, compliance, others = system.x_diagonal + least, system.compliance, None
         if len(rows) > most:
             kept = lax.top_k(-compliance, most)[1]
-            others = kept, rows, (1 / compliance).at[kept].set(0)
-            block = condense(matrix, rows, x_diagonal, others[2])
+            others = kept, (1 / compliance).at[kept].set(0)
+            block = condense(matrix, rows, x_diagonal, others[1])
             rows, compliance = rows[kept], compliance[kept]
         else:
             block = matrix + diagonal_matrix(x_diagonal)
@@ -42,7 +42,7 @@ class Pivoted(AbstractKKT):
         if others is None:
             both = solve(jnp.concatenate([x_rhs, row_rhs]))
             return both[: len(x_rhs)], -both[len(x_rhs) :]
-        kept, rows, weights = others
+        (kept, weights), rows = others, system.rows
         both = solve(jnp.concatenate([x_rhs + (weights * row_rhs) @ rows, row_rhs[kept]]))
         x = both[: len(x_rhs)]
         return x, (weights * (row_rhs - rows @ x)).at[kept].set(-both[len(x_rhs) :])

@@ -35,7 +35,7 @@ class Sparse(AbstractKKT):
     def factors(self, system: Reduced, sure: Array) -> SparseMatrix:
         form, dtype = system.form, system.compliance.dtype
         compliance, x_diagonal = system.compliance, system.x_diagonal + regularisation(dtype)
-        rows = _in_frames(form, system.frames) if form.cones else form.rows
+        rows = system.rows
         if (wide := _Wide.of(form)).slots.size:
             x_diagonal = jnp.append(x_diagonal, _LEAK / compliance[wide.shared[wide.slots]])
             compliance = jnp.append(compliance[wide.shared], compliance[wide.slots])
@@ -76,6 +76,9 @@ class Sparse(AbstractKKT):
 
     def singular_regularisation(self, dtype: DTypeLike) -> float:
         return max(_SINGULAR_REGULARISATION, regularisation(dtype))
+
+    def in_frames(self, form: Form, frames: PyTree) -> SparseMatrix:
+        return _in_frames(form, frames) if form.cones else form.rows
 
     def jacobian(self, problem: Problem, part: int, at: Point) -> SparseMatrix:
         colouring = problem._linear_algebra.colourings[part]
