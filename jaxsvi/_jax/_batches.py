@@ -64,15 +64,20 @@ def where_needed(
 ) -> Result:
     """`function(data, value)` if `needed`, else `value`. Its terms are those of `in_chunks`.
 
-    Under `vmap`, only the members that need it pay for it. With `member_bytes` they go in groups.
-    Without, they go one by one, which compiles sooner. A batch that shares its `data` stays whole.
+    Under `vmap`, only the members that need it pay for it, one by one: `function` then compiles
+    sooner. With `member_bytes` they go in groups, and `function` must itself leave the `value` of
+    the others alone. A batch that shares its `data` stays whole.
     """
+
+    def guarded(needed: Array, update: Callable[[Any], Any], value: Any) -> Any:
+        return when(needed, update, value) if member_bytes is None else update(value)
+
     if not runs_on_one_cpu():
-        return when(needed, lambda value: function(data, value), value)
+        return guarded(needed, lambda value: function(data, value), value)
     whole, leaves = _on_leaves(function, data, value)
 
     def one(needed: Array, data: list[Array], value: list[Array]) -> list[Array]:
-        return when(needed, lambda value: jax.tree.leaves(whole(data, value)), value)
+        return guarded(needed, lambda value: jax.tree.leaves(whole(data, value)), value)
 
     call = jax.custom_batching.custom_vmap(one)
 
@@ -95,7 +100,8 @@ def _group_length(size: Any, member_bytes: int | None) -> int | None:
     if member_bytes is None:
         return 1
     count = min(size, size * member_bytes // _GROUP_BYTES, _MOST_GROUPS)
-    return -(-size // count) if count >= _FEWEST_GROUPS else None
+    # A power of two fills the processor's vectors.
+    return 2 ** (-(-size // count) - 1).bit_length() if count >= _FEWEST_GROUPS else None
 
 
 def _in_groups(

@@ -28,11 +28,13 @@ def refine(
     rounds: ArrayLike,
     norm: Callable[[PyTree], Array] = _trees.max_norm,
     first: PyTree = None,
+    suffices: Callable[[PyTree, PyTree, Array], ArrayLike] = lambda *_: False,
 ) -> Refined:
     """Bring `residual(u) = K u - rhs` down to a `norm` of `goal`, with `solve` nearly K's inverse.
 
     The first round is always kept, and a later one only if it lowers the error. `first` is the
-    residual at the `start`, if that is known.
+    residual at the `start`, if that is known. It stops early at a solution, residual and error
+    of which `suffices` holds.
     """
 
     def improve(last: Refined) -> Refined:
@@ -40,6 +42,7 @@ def refine(
         left = residual(solution)
         error = norm(left)
         worthwhile = (error > goal) & (error < _SLOWEST_RATE * last.error)
+        worthwhile &= jnp.logical_not(suffices(solution, left, error))
         kept = _trees.where(error > last.error, last[:3], (solution, left, error))
         return Refined(*kept, jnp.where(worthwhile, last.rounds_left - 1, 0))
 

@@ -26,6 +26,8 @@ from .kkt import Condensed
 _REFINEMENTS = 8
 # Refinement ends at this many roundings of the point's size.
 _ROUNDINGS = 16
+# The active set is wrong, and needs no more digits, if it leaves this many times the solve's error.
+_WRONG_GUESS = 1e4
 # A Newton step converges if it leaves this share of the least error so far.
 _FAST_RATE = 0.25
 # A callable that is sent this far beyond the size of its data needs a method with safeguards.
@@ -174,6 +176,10 @@ def _newton_step(form: Form, trial: Array, counts: ArrayLike) -> Array:
     active, w = form.on_bound(trial), form.clip(trial)
     # The regularisation keeps a singular system solvable, and refinement undoes it.
     solver = Condensed().factorise(form, jnp.where(active, jnp.inf, jnp.zeros_like(w)))
+
+    def is_wrong_guess(w: Array, value: Array, error: Array) -> Array:
+        return _trees.magnitude(form.residual(w, value)) > _WRONG_GUESS * error
+
     w, value, *_ = refine(
         lambda value: jnp.where(active, 0, solver(jnp.where(active, 0, value))),
         form.operator,
@@ -181,6 +187,7 @@ def _newton_step(form: Form, trial: Array, counts: ArrayLike) -> Array:
         _ROUNDINGS * jnp.finfo(w.dtype).eps * _trees.magnitude(w),
         _REFINEMENTS * counts,
         lambda value: _trees.max_norm(jnp.where(active, 0, value)),
+        suffices=is_wrong_guess,
     )
     # An entry that is let go must not jump to its other bound.
     half_width = (form.upper - form.lower) / 2

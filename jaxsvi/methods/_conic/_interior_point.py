@@ -129,7 +129,7 @@ class InteriorPoint(AbstractConicMethod):
         assert kkt is not None
         lowering = Lowering.of(problem, kkt, scaling := self.tolerance_for(problem).scaling)
         w, cold = (lowering.pack(at) * lowering.per_unit for at in (point, self.start(problem)))
-        form = lowering.form(problem, lowering.point(problem, w))
+        form = lowering.form(problem, lowering.point(problem, w)).assembled()
         warm, w = self.is_warm(problem, point), form.clip(w)
         value = form.operator(w)
         polish = Polish.at_start(
@@ -170,7 +170,7 @@ class InteriorPoint(AbstractConicMethod):
         w = jnp.where(polishing, polish.point(state.form), iterate.w)
         true_form = state.form
         if has_callable(problem):
-            true_form = lowering.form(problem, lowering.point(problem, w))
+            true_form = lowering.form(problem, lowering.point(problem, w)).assembled()
         typical = self.tolerance_for(problem).scaling.typical_share
         outliers = outlying_costs(state.form, typical)
         form = tamed(true_form, jnp.where(state.seeks_verdict, outliers, 0), typical)

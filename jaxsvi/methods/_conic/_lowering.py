@@ -102,7 +102,7 @@ class Lowering(eqx.Module):
             blocks.cones,
             symmetric=is_symmetric(problem),
             free=is_whole_space(problem.X, *[problem.Y] * (not self.slacks)),
-        ).assembled()
+        )
 
     def linearisation_error(self, problem: Problem, form: Form, w: Array) -> Array:
         """What the callables at `w` differ by from their linearisation in `form`."""

@@ -26,7 +26,7 @@ class KKTSensitivity(AbstractSensitivity):
         lowering = Lowering.in_units(
             problem, self.kkt, unit, jax.tree.map(jnp.reciprocal, unit), False
         )
-        form = lowering.form(problem, jacobian.point)
+        form = lowering.form(problem, jacobian.point).assembled()
         slope = lowering.pack(unpack(jacobian.tangent(jax.tree.map(jnp.ones_like, jacobian.scale))))
         faces = form.faces(lowering.pack(unpack(jacobian.z)))
         diagonal = form.with_members(
