@@ -5,6 +5,7 @@ Appl. 13 (1992) 1204).
 """
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from .._jax._loops import fori_loop
@@ -25,7 +26,7 @@ def left_singular(matrices: Float[Array, "count 3 k"]) -> tuple[Array, Array]:
     # Carried round the loop, an angle is not computed again for each use, with other roundings.
     def rotate(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         (first, second, third), tangent = carry
-        cosine = (1 + tangent**2) ** -0.5
+        cosine = lax.rsqrt(1 + tangent**2)
         # The rows move up, so that three rotations meet every pair.
         turned = cosine * (first - tangent * second), cosine * (second + tangent * first)
         rows = jnp.stack([turned[1], third, turned[0]])

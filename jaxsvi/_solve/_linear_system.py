@@ -92,7 +92,9 @@ class LinearSystem(eqx.Module):
 def _steps(problem: Problem, point: Point, unit: Point) -> Point:
     """Too long a step would let the rounding error of Q carry the point across a bound."""
     scaled, pushes = _trees.divide(point, unit), _trees.multiply(problem.operator(point), unit)
-    primal, dual = _trees.magnitude(scaled[:2]), _trees.magnitude((scaled.lam, pushes[:2]))
+    sides = scaled._replace(lam=_trees.zeros_like(scaled.lam)), pushes._replace(lam=scaled.lam)
+    both = jax.tree.map(lambda *pair: jnp.stack(pair), *map(Layout.of(point).join, sides))
+    primal, dual = jax.vmap(_trees.magnitude)(both)
     share = jnp.where(dual > 0, _LARGEST_PUSH * primal / dual, 1).clip(1 / _MOST_SHORTENING, 1)
     x, y, lam = jax.tree.map(jnp.square, unit)
     return Point(*_trees.scale(share, (x, y)), _trees.scale(1 / share, lam))

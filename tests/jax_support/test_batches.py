@@ -49,6 +49,39 @@ def test_batches_of_batches(sizes):
     np.testing.assert_allclose(found, 2 * np.einsum("abij,ja->abi", matrices, vectors), atol=1e-14)
 
 
+@pytest.mark.parametrize("member_bytes", [None, 10**6])
+@pytest.mark.parametrize("count", [0, 1, 5, 21])
+def test_only_the_members_that_need_it_are_worked_on(count, member_bytes):
+    """The function changes every member that it meets, so any other would show."""
+
+    def member(needed, data, value):
+        return _batches.where_needed(needed, jnp.add, data, value, member_bytes)
+
+    needed = np.random.default_rng(0).permutation(21) < count
+    data = np.arange(1.0, 43).reshape(21, 2)
+    found = jax.vmap(member, (0, 0, None))(needed, data, np.ones(2))
+    np.testing.assert_array_equal(found, 1 + needed[:, None] * data)
+    both = jax.vmap(jax.vmap(member, (0, 0, None)), (0, None, None))
+    found = both(np.stack([needed, ~needed]), data, np.ones(2))
+    np.testing.assert_array_equal(found.sum(axis=0), 2 + data)
+
+
+def test_members_that_go_in_groups_take_the_steps_that_they_take_alone(monkeypatch):
+    monkeypatch.setattr(_batches, "_CHUNK_BYTES", 10**9)
+    monkeypatch.setattr(_batches, "_GROUP_BYTES", 1)
+    rng = np.random.default_rng(0)
+    G, q, P = (
+        rng.normal(size=(21, 16, 4)),
+        rng.normal(size=(21, 4)),
+        np.diag(np.geomspace(1, 1e-4, 4)),
+    )
+    solve = jax.jit(lambda data: svi.solve_qp(P, *data, 1.0))
+    together, alone = jax.vmap(solve)((q, G)), jax.lax.map(solve, (q, G))
+    assert len(set(alone.steps.tolist())) > 1
+    assert together.steps.tolist() == alone.steps.tolist()
+    np.testing.assert_allclose(together.x, alone.x, atol=1e-9)
+
+
 def test_programs_and_their_gradients_with_one_that_fails():
     programs = [random_program(seed) for seed in range(7)]
     programs[4] = programs[4]._replace(h=programs[4].h - 1e3)

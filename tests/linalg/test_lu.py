@@ -25,6 +25,14 @@ def test_all_solves_agree_with_numpy(order):
         np.testing.assert_allclose(found, expected, 1e-9, 1e-10)
 
 
+@pytest.mark.parametrize(("order", "count"), [(40, 26), (100, 71), (127, 9), (128, 9)])
+def test_many_sides_at_once(order, count):
+    rng = np.random.default_rng(order)
+    matrices, sides = rng.normal(size=(3, order, order)), rng.normal(size=(3, count, order))
+    expected = np.linalg.solve(matrices, sides.mT).mT
+    np.testing.assert_allclose(jax.vmap(solve_once)(matrices.mT, sides), expected, 1e-8, 1e-9)
+
+
 def test_a_repeated_equation_does_no_harm():
     matrix, side = np.array([[1.0, 2.0], [1.0, 2.0]]), np.array([3.0, 3.0])
     np.testing.assert_allclose(matrix @ LU.of(matrix).solve(side), side)

@@ -22,6 +22,7 @@ _RADIUS_POWERS = -0.75, -0.45
 _ROUNDINGS, _ATOL_SHARE = 32, 0.01
 # A solution is taken to be at most this many times the typical data.
 _FARTHEST = 1e4
+# Beside a cost of this many times the typical data, the iterates lose sight of the others.
 _OUTLYING = 100.0
 
 
@@ -36,14 +37,11 @@ class Verdict(NamedTuple):
         return cls(RESULTS.successful, RESULTS.successful)
 
 
-def outlying_costs(form: Form, typical: Array) -> Array:
-    """Beside these the other costs are lost in the iterates, and with them a proof."""
-    return form.by_block(jnp.where(abs(form.offset) > _OUTLYING * typical, form.offset, 0), 0)
-
-
-def tamed(form: Form, outliers: Array, typical: Array) -> Form:
-    offset = form.offset - outliers + jnp.sign(outliers) * typical
-    return dataclasses.replace(form, offset=offset)
+def tamed(form: Form, first: Form, typical: Array, flag: Array) -> Form:
+    """`form`; if `flag`, with the `typical` size for each cost that is an outlier in `first`."""
+    outliers = form.by_block(jnp.where(abs(first.offset) > _OUTLYING * typical, first.offset, 0), 0)
+    outliers = jnp.where(flag, outliers, 0)
+    return dataclasses.replace(form, offset=form.offset - outliers + jnp.sign(outliers) * typical)
 
 
 def diagnose(
@@ -61,6 +59,7 @@ def diagnose(
 
     The move is rid of what has settled. But curvature leaves the root of the rest in both, and a
     gentle ray hardly draws the iterate. A step of inverse iteration finds the ray all the same.
+    If `form` is a linearisation, `nonlinear_part` gives what it leaves out at a point.
     """
     eps = float(jnp.finfo(w.dtype).eps)
     origin = form.clip(jnp.zeros_like(w))

@@ -88,7 +88,11 @@ def choose_kkt(problem: Problem, whole: bool = True, cheaply: bool = False) -> C
     # On tiny boxes ActiveSet has taken the easy problems, and a second solver would only compile.
     is_tiny = sizes.dense <= _MOST_REFACTORISED
     is_dear = is_symmetric(problem) and (sizes.filled or not (whole and is_tiny))
-    dense = Fallback(Condensed(), Pivoted(), rare=is_tiny) if is_dear else Pivoted()
+    dense = (
+        Fallback(Condensed(), Pivoted(), rare=is_tiny and (whole or not sizes.filled))
+        if is_dear
+        else Pivoted()
+    )
     is_known = sizes.sparse <= MOST_DENSE_ENTRIES
     if settings.solver == "sparse":
         lack = "callables with sparse Jacobians (where no pattern is found, pass sparsity)"
