@@ -121,7 +121,7 @@ def _in_groups(
 
     def update(place: Array, values: list[Array]) -> list[Array]:
         def members(array: Array, axis: int | None = 0) -> Array:
-            return array if axis is None else array.at[order[place]].get(mode="clip")
+            return array if axis is None else jnp.take(array, order[place], 0, mode="clip")
 
         def stored(whole: Array, part: Array) -> Array:
             if length == 1:

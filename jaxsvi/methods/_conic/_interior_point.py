@@ -167,13 +167,14 @@ class InteriorPoint(AbstractConicMethod):
 
         runs_off = iterate.kappa > _KAPPA_GROWTH * progress.least_kappa
         is_adrift = (iterate.kappa >= state.iterate.kappa) | (progress.idle > 0)
-        is_multiplier = form.by_block(lowering.pack(flags(problem, 0.0, 1.0)) > 0, True)
-        terms = is_multiplier, runs_off, lowering.per_value, tolerance, nonlinear_part
-        verdict, w = when(
-            ~polishing & counts & monotone & (runs_off | state.sure) & is_adrift,
-            lambda _: diagnose(true_form, solver, w, w - state.iterate.w, *terms),
-            (Verdict.none(), w),
-        )
+
+        def examine(_: object) -> tuple[Verdict, Array]:
+            is_multiplier = form.by_block(lowering.pack(flags(problem, 0.0, 1.0)) > 0, True)
+            terms = is_multiplier, runs_off, lowering.per_value, tolerance, nonlinear_part
+            return diagnose(true_form, solver, w, w - state.iterate.w, *terms)
+
+        is_due = ~polishing & counts & monotone & (runs_off | state.sure) & is_adrift
+        verdict, w = when(is_due, examine, (Verdict.none(), w))
         better = error <= _SPREAD * state.error + _ROUNDINGS * jnp.finfo(w.dtype).eps
         taken = better & (error < jnp.inf) & ~state.seeks_verdict
         taken |= verdict.hinted != RESULTS.successful
