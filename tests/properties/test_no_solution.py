@@ -236,14 +236,16 @@ def test_it_never_succeeds(plant, model, verdict, is_promised, dtype):
         assert np.mean(results == getattr(svi.RESULTS, verdict)) >= 0.98
 
 
-def test_a_ray_of_the_linearisation_alone_is_no_verdict():
+@pytest.mark.parametrize("turn", [1e2, 1e5, 1e8, 1e10])
+def test_a_ray_of_the_linearisation_alone_is_no_verdict(turn):
     """Near the start, the first operator is constant and the second's constraint is flat."""
     options = {"throw": False, "method": svi.methods.InteriorPoint()}
-    late = svi.solve_vi(lambda x: jnp.maximum(x - 1e5, 0) - 1, sets.Orthant(1), **options)
+    turn = jnp.asarray(turn)
+    late = svi.solve_vi(lambda x: jnp.clip(x - turn, -1, 1), sets.Orthant(1), **options)
     wall = svi.solve_vi(
         lambda x: 0 * x - 1,
         sets.Orthant(1),
-        constraints=lambda x: jnp.maximum(x - 1e5, 0) ** 3 - 1,
+        constraints=lambda x: jnp.maximum(x - turn, 0) ** 3 - 1,
         **options,
     )
     assert late.result != svi.RESULTS.unbounded and wall.result != svi.RESULTS.unbounded

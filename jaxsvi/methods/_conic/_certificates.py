@@ -100,11 +100,16 @@ def _goes_on(
     A linearisation relaxes convex constraints, so a proof of infeasibility needs no such test.
     """
     eps = float(jnp.finfo(ray.dtype).eps)
-    radius = typical * eps ** _RADIUS_POWERS[1]
-    far = form.clip(jnp.zeros_like(ray)) + radius / _trees.magnitude(ray) * ray
-    rest = nonlinear_part(far)
-    push = _trees.total(ray * (form.operator(far) + rest) + 4 * eps * radius * abs(ray))
-    return (push < 0) & (_trees.max_norm(jnp.where(is_multiplier, rest, 0)) < eps**0.5 * radius)
+
+    def pushes(radius: Array, roundings: Array) -> Array:
+        far = form.clip(jnp.zeros_like(ray)) + radius / _trees.magnitude(ray) * ray
+        rest = nonlinear_part(far)
+        push = _trees.total(ray * (form.operator(far) + rest) + roundings * eps * radius * abs(ray))
+        return (push < 0) & (_trees.max_norm(is_multiplier * rest) < eps**0.5 * radius)
+
+    # At the farther radius rounding hides a gentle push, so there it need only not resist.
+    radii = typical * np.power(eps, _RADIUS_POWERS).astype(ray.dtype)
+    return jnp.all(jax.vmap(pushes)(radii, np.array([-_ROUNDINGS, 4], ray.dtype)))
 
 
 def _excluded(
