@@ -101,7 +101,7 @@ def _goes_on(
     """
     eps = float(jnp.finfo(ray.dtype).eps)
 
-    def pushes(radius: Array, roundings: Array) -> Array:
+    def pushes(radius: Array, roundings: ArrayLike) -> Array:
         far = form.clip(jnp.zeros_like(ray)) + radius / _trees.magnitude(ray) * ray
         rest = nonlinear_part(far)
         push = _trees.total(ray * (form.operator(far) + rest) + roundings * eps * radius * abs(ray))

@@ -27,7 +27,7 @@ def first_iterate(form: Form, w: Array, inside: Array | None, size: ArrayLike = 
     slack = jnp.maximum(distance, size)
     if inside is not None:
         slack = jnp.where(is_x[None, form.bounded] & (distance > 0), distance, slack)
-    units = [size * cone.unit(w.dtype) for cone in form.cones]
+    units = [cone.unit(w.dtype) * size for cone in form.cones]
     start = form.with_members(start, _trees.add(form.members(start), units))
     kappa = jnp.square(jnp.asarray(size, w.dtype))
     return Iterate(start, slack, [jnp.where(present, kappa / slack, 0), *units], kappa)
