@@ -181,7 +181,7 @@ def _data(
     w, is_row = layout.join(point), by_block(point, False, True, True)
     held = map_sets(_held, problem, point._replace(lam=_trees.zeros_like(point.lam)))
     held = _trees.multiply(layout.join(held), jax.tree.map(jnp.reciprocal, unit))
-    own = jax.tree.map(lambda *parts: _trees.maximum(*parts, scaling.typical), scaling.data, held)
+    own = jax.tree.map(lambda own: own.clip(scaling.typical), _trees.maximum(scaling.data, held))
     large = jax.tree.map(lambda w, a, u: jnp.where(abs(w) > _ACCOUNTED * a * u, w, 0), w, own, unit)
 
     x, y, lam = per_device(layout.part(large))

@@ -51,6 +51,8 @@ class Scaling(NamedTuple):
     typical: Array
     # Each entry's own, like `unit`.
     data: PyTree
+    # It scales the matrices as `unit` does, and depends on nothing else: a batch can share it.
+    matrix_unit: PyTree
 
     @property
     def typical_share(self) -> Array:
@@ -119,20 +121,30 @@ def equilibrate(problem: Problem, point: Point | None = None) -> Scaling:
     largest, rest, are_few = jax.vmap(_outliers)(data, given)
     dual, primal, own = jnp.where(are_few & (rest > 0), rest, largest)
     extent = jnp.where(primal > 0, primal, _mean_extent(problem, unit))
-    factor = jnp.sqrt(jnp.where(curvature > 0, curvature**-0.5, extent / _or_one(dual)))
-    inverse = 1 / factor
+    by_curvature = jnp.sqrt(curvature**-0.5)
+    is_flat = by_curvature == jnp.inf
+    factor = jnp.where(is_flat, power_of_two(jnp.sqrt(extent / _or_one(dual))), by_curvature)
+    inverse, by_curvature = 1 / factor, jnp.where(is_flat, 1, by_curvature)
 
     def overall(dual: Array, primal: Array, own: Array) -> Array:
         return _trees.maximum(dual * factor, primal * inverse, own)
 
-    def rescaled(unit: Array, row: Array, is_apart: Array) -> Array:
-        return unit * jnp.where(is_apart, 1, jnp.where(row, inverse, factor))
+    def rescaled(factor: Array) -> PyTree:
+        def own(unit: Array, row: Array, is_apart: Array) -> Array:
+            return unit * jnp.where(is_apart, 1, jnp.where(row, 1 / factor, factor))
+
+        return jax.tree.map(own, unit, is_row, apart)
 
     own = jnp.where(are_few[2] & (dual + primal > 0), rest[2], own)
     size, typical = overall(*largest), overall(dual, primal, own)
     size, typical = (jnp.where(part > 0, part, extent * inverse) for part in (size, typical))
     data = jax.tree.map(lambda kinds: overall(*kinds), data)
-    return Scaling(jax.tree.map(rescaled, unit, is_row, apart), size, typical, data)
+    return Scaling(rescaled(factor), size, typical, data, rescaled(by_curvature))
+
+
+def power_of_two(value: Array) -> Array:
+    """The nearest one, a product with which is not rounded."""
+    return jax.lax.reduce_precision(value, jnp.finfo(value.dtype).nexp, mantissa_bits=0)
 
 
 def _unless(flags: PyTree, tree: PyTree) -> PyTree:

@@ -214,7 +214,7 @@ class InteriorPoint(AbstractConicMethod):
     def _restarted_if_due(self, state: State, typical: Array) -> State:
         """If it has stalled far from a solution, outliers in the data may have hidden the proof."""
         due = (state.progress.idle >= self.patience) & (state.verdict.hinted == RESULTS.successful)
-        due &= ~state.seeks_verdict & (typical < 1) & (state.error > FINE_ERROR * typical)
+        due &= ~state.seeks_verdict & (typical < 1) & (state.error / typical > FINE_ERROR)
         fresh = state.second_start, Progress.at(state.second_start)
         iterate, progress = _trees.where(due, fresh, (state.iterate, state.progress))
         polish = state.polish._replace(due=jnp.where(due, 0, state.polish.due))

@@ -1,18 +1,19 @@
 """The way from a problem to its conic form, and back."""
 
+import dataclasses
 from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, PyTree
 
 from ..._jax import _trees
 from ..._jax._trees import Layout
 from ..._problem._linear_algebra import is_callable
+from ..._problem._points import has_callable
 from ..._problem._problem import Point, Problem, map_sets
-from ..._problem._scaling import Scaling
+from ..._problem._scaling import Scaling, power_of_two
 from ...operators._affine import Diagonal, Symmetric
 from ...sets._product import is_whole_space, map_factors
 from ._blocks import Blocks, blocks_of, has_slacks
@@ -34,13 +35,19 @@ class Lowering(eqx.Module):
     per_unit: Array
     per_value: Array
     slacks: bool = eqx.field(static=True)
+    # It scales both sides of constant matrices, which then stay shared across a batch.
+    matrix_unit: Array | None = None
 
     @classmethod
     def of(cls, problem: Problem, kkt: AbstractKKT, scaling: Scaling) -> Self:
         """The units are powers of two, so that scaling rounds nothing."""
-        unit, size = jax.tree.map(_power_of_two, scaling[:2])
+        unit, size, shared = jax.tree.map(power_of_two, (*scaling[:2], scaling.matrix_unit))
+        part = Layout.of(problem.zeros()).part
         units = _trees.scale(size, unit), jax.tree.map(lambda unit: size / unit, unit)
-        return cls.in_units(problem, kkt, *map(Layout.of(problem.zeros()).part, units))
+        own = cls.in_units(problem, kkt, *map(part, units))
+        if has_callable(problem):
+            return own
+        return dataclasses.replace(own, matrix_unit=own.pack(part(shared), 1))
 
     @classmethod
     def in_units(
@@ -88,12 +95,14 @@ class Lowering(eqx.Module):
         offset = self.pack(Point(*values, _trees.scale(-1, problem.b)))
         if any(map(is_callable, (problem.f, problem.g))):
             offset -= jnp.pad(matrix @ self._centre(problem, at)[:order], (0, offset.size - order))
-        x, y, _ = jnp.split(self.unit, [order, order + count + added])
-        x_value, y_value, row_value = jnp.split(self.per_value, [order, order + count + added])
-        rows = kkt.scaled(rows, row_value[:count], x)
+        cuts, shared = [order, order + count + added], self.matrix_unit
+        sides = (self.per_value, self.unit) if shared is None else (shared, shared)
+        (x_value, _, row_value), (x, _, _) = (jnp.split(side, cuts) for side in sides)
+        matrix, rows = kkt.scaled(matrix, x_value, x), kkt.scaled(rows, row_value[:count], x)
+        y, (_, y_value, row_value) = self.unit[slice(*cuts)], jnp.split(self.per_value, cuts)
         extras = blocks.cost, 0 * blocks.shift, blocks.shift
         return Form(
-            kkt.scaled(matrix, x_value, x),
+            matrix,
             jnp.pad(weights, (0, added)) * y_value * y,
             kkt.joined((count + added, order), (0, 0, rows), (count, 0, kkt.stored(blocks.rows))),
             jnp.pad(slack, (0, added), constant_values=-1) * row_value * y,
@@ -159,7 +168,3 @@ def _arranged(blocks: Blocks, slacks: bool, point: Point, added: float) -> tuple
 
 def _pack(blocks: Blocks, slacks: bool, point: Point, added: float) -> Array:
     return _trees.flatten(_arranged(blocks, slacks, point, added))
-
-
-def _power_of_two(value: Array) -> Array:
-    return lax.reduce_precision(value, jnp.finfo(value.dtype).nexp, mantissa_bits=0)

@@ -78,7 +78,8 @@ class AbstractKKT(eqx.Module):
         """
         x, y, lam = form.split(jnp.minimum(diagonal, jnp.finfo(diagonal.dtype).eps ** -3))
         y_inverse = 1 / (form.weights + y + regularisation(diagonal.dtype) * balance)
-        compliance = (form.slack**2 * y_inverse + lam) * balance + regularisation(lam.dtype) ** 1.5
+        compliance = (form.slack * y_inverse * form.slack + lam) * balance
+        compliance += regularisation(lam.dtype) ** 1.5
         if form.cones and form.whole is not None:
             frames = jax.vmap(form.into, (None, 0), 1)(frames, identity(len(y), y.dtype))
         system = Reduced(
