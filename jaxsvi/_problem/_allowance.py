@@ -34,6 +34,8 @@ _FIRM = 1e3
 _RAY_SHARE = 0.003
 # How many roundings of the data a constraint may be off by, so that redundant ones stay consistent.
 DATA_ROUNDINGS = 2
+# Beyond this many times the data, an error that their precision would excuse may hide an asymptote.
+FARTHEST = 1e4
 
 # A point, as `Layout.join` gives it.
 Joined = PyTree
@@ -123,7 +125,8 @@ def evaluate(problem: Problem, point: Point, tolerance: Tolerance) -> Evaluation
         of_solve = excused(tolerance, summand - own, limit) + on_ray
         of_data = jnp.minimum(tolerance.rtol, DATA_ROUNDINGS * tolerance.data_eps)
         of_data *= jnp.minimum(summand, _ACCOUNTED * data * inverse)
-        return of_solve + jnp.where(is_row & (of_solve >= 0), of_data, 0)
+        is_near = (of_solve >= 0) & (summand <= FARTHEST * data * inverse)
+        return of_solve + jnp.where(is_row & is_near, of_data, 0)
 
     is_row, separable = by_block(point, False, True, True), _is_separable(problem, point)
     strict = jax.tree.map(lambda data: jnp.where(firm, jnp.inf, data), strict)

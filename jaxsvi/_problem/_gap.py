@@ -49,10 +49,12 @@ def program_gap_excess(
     join = Layout.of(point).join
     gaps = join(jax.tree.map(share_of_gap, point, found.uncoupled, found.value, residual))
     shares = jax.tree.map(allowed, join(point), found.terms, found.allowance.rounding)
-    allowance = tolerance.atol + _trees.total(shares)
+    allowance = tolerance.atol
     if is_curved:
         sides = _trees.dot(found.uncoupled.x, point.x), _trees.dot(problem.b, point.lam)
-        allowance += share * _trees.maximum(*sides)
+        size = _trees.maximum(*sides)
+        allowance = _absolute_gap(size, tolerance) + share * size
+    allowance += _trees.total(shares)
     return jnp.where(allowance > 0, jnp.abs(_trees.total(gaps)) / allowance, jnp.inf)
 
 
@@ -91,10 +93,15 @@ def cone_program_excess(
     primal = _trees.dot(found.uncoupled[:2], point[:2])
     dual = _trees.dot(problem.b, point.lam) + _trees.dot(found.value[:2], bounds)
     size = jnp.maximum(jnp.abs(primal), jnp.abs(dual))
-    least = jnp.minimum(size + _LEAST_SHARE * tolerance.scaling.typical**2, 1)
-    allowed = tolerance.atol * (least if tolerance.atol_is_default else 1) + tolerance.rtol * size
+    allowed = _absolute_gap(size, tolerance) + tolerance.rtol * size
     gap = jnp.maximum(jnp.abs(primal - dual), jnp.abs(_trees.total(products)))
     return _trees.max_norm((excess, rows, _ratio(gap, allowed)))
+
+
+def _absolute_gap(objective: Array, tolerance: Tolerance) -> Array:
+    """`atol`. The default shrinks with the objective, or small units would buy a pass."""
+    least = jnp.minimum(objective + _LEAST_SHARE * tolerance.scaling.typical**2, 1)
+    return tolerance.atol * (least if tolerance.atol_is_default else 1)
 
 
 def _ratio(error: Array, allowed: Array) -> Array:

@@ -21,6 +21,10 @@ def is_boxed(problem: Problem) -> bool:
     return all(factor._is_box for factor in all_factors(problem.X, problem.Y))
 
 
+def is_polyhedral(problem: Problem) -> bool:
+    return all(factor._is_polyhedral for factor in all_factors(problem.X, problem.Y))
+
+
 def is_on_cones(problem: Problem) -> bool:
     """Whether each set is a box or a curved cone."""
     return all(factor._is_box or factor._is_cone for factor in all_factors(problem.X, problem.Y))

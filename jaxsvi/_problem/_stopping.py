@@ -13,8 +13,17 @@ from .._jax._loops import when
 from .._jax._trees import Layout
 from ..operators._affine import Symmetric
 from ..sets import AbstractSet
-from ._allowance import DATA_ROUNDINGS, Allowance, Evaluation, evaluate, excused, least_sizes
+from ._allowance import (
+    DATA_ROUNDINGS,
+    FARTHEST,
+    Allowance,
+    Evaluation,
+    evaluate,
+    excused,
+    least_sizes,
+)
 from ._gap import cone_program_excess, is_cone_program, program_gap_excess
+from ._points import is_polyhedral
 from ._problem import Point, Problem, map_sets
 from ._tolerance import Tolerance
 
@@ -49,6 +58,11 @@ def judge(problem: Problem, point: Point, tolerance: Tolerance, by_gap: bool = F
             return jnp.minimum(excess, jnp.maximum(other, tolerance.working_share))
 
         excess = when(excess > tolerance.working_share, lowered, excess)
+    if tolerance.is_widened and not is_polyhedral(problem):
+        # Along an asymptote the error falls as the point grows, and would meet float32's tolerance.
+        variables = Layout.of(point).join(point._replace(lam=_trees.zeros_like(point.lam)))
+        reach = _trees.magnitude(_trees.divide(variables, found.allowance.point_data)) / FARTHEST
+        excess = jnp.where((excess > tolerance.working_share) & (reach > 1), excess + reach, excess)
     return Judgement(residual, excess)
 
 

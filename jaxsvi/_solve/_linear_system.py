@@ -18,7 +18,7 @@ from .._jax._loops import per_device, when, while_loop
 from .._jax._trees import Layout
 from .._linalg._noise import noise
 from .._linalg._refinement import refine
-from .._problem._points import has_callable
+from .._problem._points import has_callable, is_polyhedral
 from .._problem._problem import Point, Problem, map_sets
 from .._problem._scaling import equilibrate
 from ..methods._general._interior import retreat
@@ -26,7 +26,6 @@ from ..methods._general._jacobian import Jacobian, Space, Vector
 from ..methods._plan import plan_of
 from ..methods._sensitivity import AbstractSensitivity, Solve
 from ..sets import AbstractSet
-from ..sets._product import all_factors
 
 _REFINEMENTS, _ATTEMPTS = 30, 11
 # Refinement aims at the first multiple of the tolerance, and passes at the second.
@@ -177,9 +176,8 @@ class _Scaled:
 
     def _is_piecewise_linear(self) -> bool:
         problem = self.system.problem
-        polyhedral = all(factor._is_polyhedral for factor in all_factors(problem.X, problem.Y))
         return not self.system.sensitivity.needs_scaling or (
-            polyhedral and not has_callable(problem)
+            is_polyhedral(problem) and not has_callable(problem)
         )
 
     def _is_regular(
