@@ -20,6 +20,8 @@ from ._set import Shape, as_members
 
 # From this order on, reading a matrix by columns misses the cache.
 _SMALLEST_STORED = 128
+# An eigenvalue within this many roundings of the largest has no sign of its own.
+_ROUNDINGS = 16
 
 
 class PSDCone(AbstractCone):
@@ -159,6 +161,15 @@ def positive_part(values: Array, vectors: Array) -> Array:
     return gram((jnp.sqrt(jnp.maximum(values, 0))[:, None] * vectors).T)
 
 
+def off_kink(values: Array) -> Array:
+    """Ascending eigenvalues, with those that are only rounding made positive.
+
+    Every decomposition of a matrix of low rank then gives the projection the same derivative.
+    """
+    least = _ROUNDINGS * jnp.finfo(values.dtype).eps * jnp.maximum(-values[0], values[-1])
+    return jnp.where(jnp.abs(values) < least, least, values)
+
+
 def is_positive_definite(symmetric: Array) -> Array:
     return jnp.isfinite(cholesky(symmetric)[-1, -1])
 
@@ -186,7 +197,7 @@ def _symmetric_part(matrix: Array) -> Array:
 def _split(matrix: Array) -> tuple[Array, Array, Array, Array]:
     """The projection, an eigenbasis, and the positive and negative parts in that basis."""
     values, vectors = decompose(_symmetric_part(matrix))
-    positive, negative = jnp.maximum(values, 0), jnp.maximum(-values, 0)
+    positive, negative = (jnp.maximum(sign * off_kink(values), 0) for sign in (1, -1))
     return (
         positive_part(values, vectors),
         vectors.T,

@@ -42,10 +42,14 @@ class SplittingSensitivity(AbstractUnscaled):
         balanced = splitting.balanced_penalty(point, least)
         keep = imbalance(typical, balanced) <= IMBALANCE_WORTH_KEEPING
         scale = as_scale(jnp.where(keep, typical, balanced))
-        derivative = Spectrum.of(symmetrise(splitting.variable(point, scale))).derivative()
-        slopes = splitting.slopes(
-            splitting.ordered(jacobian.space.unpack(jacobian.nearest)).y, scale
+        # Split from the Jacobian's own z, an eigenvalue near zero falls on the same side in both.
+        nearest, beyond, root = (
+            splitting.ordered(jacobian.space.unpack(part))
+            for part in (jacobian.nearest, jacobian.z, jacobian.scale)
         )
+        variable = scale * nearest.x + (beyond.x - nearest.x) / (root.x**2 * scale)
+        derivative = Spectrum.of(symmetrise(variable)).derivative()
+        slopes = splitting.slopes(nearest.y, scale)
 
         def solve(push: Point, rtol: Array) -> Point:
             push = splitting.ordered(push)

@@ -7,7 +7,7 @@ from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, ArrayLike
 
 from ..._jax._loops import per_device
-from ...sets._semidefinite import decompose, positive_part, symmetrise
+from ...sets._semidefinite import decompose, off_kink, positive_part, symmetrise
 
 
 class Spectrum(NamedTuple):
@@ -34,10 +34,10 @@ class Spectrum(NamedTuple):
         return positive_part(self.values, self.vectors)
 
     def derivative(self) -> "ProjectionDerivative":
-        n = len(self.values)
+        n, values = len(self.values), off_kink(self.values)
         half = (n + 1) // 2
-        mirrored = self.values[(n - 1) // 2] > 0
-        values = jnp.where(mirrored, -self.values, self.values)
+        mirrored = values[(n - 1) // 2] > 0
+        values = jnp.where(mirrored, -values, values)
         own = jnp.where(mirrored, values[:half], values[n - half :])[:, None]
         sums = jnp.abs(own) + jnp.abs(values)[None, :]
         positive_sums = jnp.maximum(own, 0) + jnp.maximum(values, 0)[None, :]
