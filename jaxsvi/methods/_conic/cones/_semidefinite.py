@@ -13,6 +13,7 @@ from ....sets._semidefinite import (
     TriangleCone,
     decompose,
     from_triangle,
+    off_kink,
     positive_part,
     to_triangle,
     triangle_order,
@@ -59,7 +60,8 @@ class Semidefinite(AbstractCone):
 
     def face(self, v: Members) -> Face:
         values, vectors = jax.vmap(decompose)(from_triangle(v))
-        above, below = (jnp.add(*_pairs(jnp.maximum(part, 0))) for part in (values, -values))
+        signed = jax.vmap(off_kink)(values)
+        above, below = (jnp.add(*_pairs(jnp.maximum(part, 0))) for part in (signed, -signed))
         point = to_triangle(jax.vmap(positive_part)(values, vectors))
         return Face(point, vectors, jnp.where(above > 0, below / above, jnp.inf))
 
