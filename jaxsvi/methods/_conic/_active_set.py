@@ -50,8 +50,8 @@ class State(NamedTuple):
     guess: Guess
     start: Point
     error: Array
+    # The least of the errors before that one.
     least_error: Array
-    converging: Array
     # One if the schedule begins after a round, and else zero.
     head_start: Array
     steps: Array
@@ -98,9 +98,8 @@ class ActiveSet(AbstractConicMethod):
             trial=w - push,
             guess=Guess.at(form, w),
             start=point,
-            error=jnp.zeros_like(unknown),
+            error=unknown,
             least_error=unknown,
-            converging=jnp.asarray(False),
             head_start=jnp.asarray(warm | unguided, jnp.int32),
             steps=jnp.int32(0),
         )
@@ -111,7 +110,8 @@ class ActiveSet(AbstractConicMethod):
     def step_if(self, counts: ArrayLike, problem: Problem, state: State) -> State:
         # On a fixed schedule, the members of a batch take their rounds together.
         due = (state.steps + state.head_start) % (self.newton_steps + 1) == 0
-        lowering, guessing = state.lowering, due & ~state.converging
+        converging = state.error < _FAST_RATE * state.least_error
+        lowering, guessing = state.lowering, due & ~converging
         form = state.form or lowering.form(problem, state.point)
 
         def improve(data: tuple[Form, Array, Array], last: tuple[Guess, Array]) -> tuple:
@@ -135,8 +135,7 @@ class ActiveSet(AbstractConicMethod):
             trial=trial,
             guess=guess,
             error=error,
-            least_error=jnp.minimum(error, state.least_error),
-            converging=error < _FAST_RATE * state.least_error,
+            least_error=jnp.minimum(state.error, state.least_error),
             steps=state.steps + 1,
         )
 
