@@ -15,8 +15,9 @@ from .cones import Face
 
 # The steps go on while each leaves at most this share of the error.
 _RATE = 0.5
-# After a failure, the next attempt waits for the error to fall by this factor.
-_WAIT = 1e-2
+# After a failure, the next attempt waits for the error to fall by this factor; but not below eps
+# to this power, where rounding may keep the barrier from going.
+_WAIT, _LEAST_DUE_POWER = 1e-2, 0.75
 # The regularisation is this share of the error, within bounds: a face may leave the point free.
 _REGULARISATION, _BOUNDS = 1e-3, (1e-11, 1e-7)
 
@@ -67,10 +68,11 @@ class Polish(NamedTuple):
         """After a step to this `error`. An attempt that is due begins at `trial`."""
         begins, converges = ~self.active & (error < self.due), error < _RATE * self.last_error
         goes_on = self.active & (converges | ((self.spare_steps > 0) & (error < jnp.inf)))
+        due = jnp.maximum(_WAIT * error, float(jnp.finfo(error.dtype).eps) ** _LEAST_DUE_POWER)
         return self.moved(form, begins, trial)._replace(
             active=begins | goes_on,
             # On a curved cone, the natural residual may be the square root of the gap.
             last_error=jnp.where(begins, jnp.sqrt(error), jnp.fmin(error, self.last_error)),
             spare_steps=jnp.where(goes_on, self.spare_steps - ~converges, 0),
-            due=jnp.where(begins, _WAIT * error, self.due),
+            due=jnp.where(begins, due, self.due),
         )
