@@ -1,5 +1,6 @@
 """Arithmetic on matrices so small that, in a batch, the call for each costs more than its work."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -9,13 +10,20 @@ from jaxtyping import Array
 
 from .._jax._loops import fori_loop
 
-_LARGEST = 10
+_LARGEST, _LONGEST_WRITTEN_OUT = 10, 24
 # Up to this order, one product with an operator's whole matrix costs less than one for each block.
 LARGEST_ASSEMBLED = 36
 
 
 def is_tiny(matrix: Array) -> bool:
     return 0 < len(matrix) <= _LARGEST
+
+
+def outer_sum(left: Array, right: Array) -> Array:
+    """`left.T @ right`. Written out, a small one is one loop over a whole batch."""
+    if not 0 < len(left) <= _LONGEST_WRITTEN_OUT or left.shape[1] > _LONGEST_WRITTEN_OUT + 1:
+        return left.T @ right
+    return functools.reduce(jnp.add, map(jnp.outer, left, right))
 
 
 def batch_last(function: Callable[[Array], Array]) -> Callable[[Array], Array]:

@@ -16,7 +16,7 @@ from ..._jax._arrays import cast
 from ..._jax._loops import fori_loop
 from ..._linalg._dense import cholesky, solve_triangular
 from ..._linalg._lu import solve_once
-from ..._linalg._tiny import batch_last
+from ..._linalg._tiny import batch_last, outer_sum
 from ._form import Form
 from .kkt._condensed import condense
 
@@ -165,7 +165,7 @@ def _x_step(form: Form, block: Array, bounded: int, q: Array, sweeps: int) -> _X
             x, partial(_sweep, sweeps, lambda r: (left @ (jnp.append(r, 1) @ right))[:-1])
         )
     if form.symmetric:
-        gains = right @ right.T
+        gains = outer_sum(right.T, right.T)
     else:
         gains = jnp.concatenate([right[:, :bounded], right @ form.rows.T], axis=1)
     gains, rest = gains[:-1, : len(sides) - 1], gains[-1, : len(sides) - 1]

@@ -5,7 +5,7 @@ from jaxtyping import Array, PyTree
 
 from ...._linalg._dense import cholesky, cholesky_solver, diagonal_matrix
 from ...._linalg._lu import LU
-from ...._linalg._tiny import inverse_factor, is_tiny
+from ...._linalg._tiny import inverse_factor, is_tiny, outer_sum
 from ._kkt import AbstractKKT, Reduced, regularisation
 
 
@@ -43,4 +43,4 @@ class Condensed(AbstractKKT):
 
 def condense(matrix: Array, rows: Array, x_diagonal: Array, weights: Array) -> Array:
     """The matrix for `x`, with the rows eliminated into it."""
-    return matrix + diagonal_matrix(x_diagonal) + rows.T @ (weights[:, None] * rows)
+    return matrix + diagonal_matrix(x_diagonal) + outer_sum(rows, weights[:, None] * rows)
