@@ -86,6 +86,7 @@ def test_a_matrix_that_is_not_semidefinite_is_still_refused(order):
 CACHED = """
 import sys, jax, numpy as np, jaxsvi as svi
 jax.config.update("jax_compilation_cache_dir", sys.argv[1])
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 hits = []
 jax.monitoring.register_event_listener(lambda name, **_: hits.append(name.endswith("cache_hits")))
 found = svi.solve_qp(1.0, -np.arange(3.0), ub=1.5, linear_solver="sparse")
@@ -97,4 +98,5 @@ print(any(hits))
 def test_a_second_process_finds_a_sparse_program_in_the_cache(tmp_path):
     command = [sys.executable, "-c", CACHED, tmp_path]
     assert [subprocess.check_output(command, text=True).strip() for _ in "12"] == ["False", "True"]
-    assert any(path.name.startswith("jit_advance") for path in tmp_path.iterdir())
+    # Small programs hit too, so the solve's own must not have been stored a second time.
+    assert sum(path.name.startswith("jit_advance") for path in tmp_path.glob("*-cache")) == 1
