@@ -10,7 +10,9 @@ from jaxtyping import Array
 
 from .._jax._loops import fori_loop
 
-_LARGEST, _LONGEST_WRITTEN_OUT = 10, 24
+_LARGEST = 10
+# Up to this many terms, a product is written out, and so is vectorised across a batch.
+LONGEST_UNROLLED = 24
 # Up to this order, one product with an operator's whole matrix costs less than one for each block.
 LARGEST_ASSEMBLED = 36
 
@@ -21,7 +23,7 @@ def is_tiny(matrix: Array) -> bool:
 
 def outer_sum(left: Array, right: Array) -> Array:
     """`left.T @ right`. Written out, a small one is one loop over a whole batch."""
-    if not 0 < len(left) <= _LONGEST_WRITTEN_OUT or left.shape[1] > _LONGEST_WRITTEN_OUT + 1:
+    if not 0 < len(left) <= LONGEST_UNROLLED or left.shape[1] > LONGEST_UNROLLED + 1:
         return left.T @ right
     return functools.reduce(jnp.add, map(jnp.outer, left, right))
 

@@ -16,7 +16,7 @@ from ..._jax._arrays import cast
 from ..._jax._loops import fori_loop
 from ..._linalg._dense import cholesky, solve_triangular
 from ..._linalg._lu import solve_once
-from ..._linalg._tiny import batch_last, outer_sum
+from ..._linalg._tiny import LONGEST_UNROLLED, batch_last, outer_sum
 from ._form import Form
 from .kkt._condensed import condense
 
@@ -30,8 +30,6 @@ _BALANCE = 2.0
 _LARGEST_CHANGE = 100.0
 # The proximal term of a free `x`, which float32 must not lose.
 _RIDGE = 2e-5
-# Up to this many quantities, a sweep is vectorised across a batch.
-_LONGEST_UNROLLED = 24
 
 
 class Guess(NamedTuple):
@@ -159,7 +157,7 @@ def _x_step(form: Form, block: Array, bounded: int, q: Array, sweeps: int) -> _X
             return jnp.append(r, 1) @ right
 
     # One product a sweep is quicker than two, unless its matrix is much the larger.
-    is_short = 1 < len(sides) <= _LONGEST_UNROLLED + 1
+    is_short = 1 < len(sides) <= LONGEST_UNROLLED + 1
     if len(sides) > 3 * len(q) and not is_short:
         return _XStep(
             x, partial(_sweep, sweeps, lambda r: (left @ (jnp.append(r, 1) @ right))[:-1])
