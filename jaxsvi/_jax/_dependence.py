@@ -49,14 +49,14 @@ def jacobian_pattern(function: Callable[..., Array], like: Any, *others: Any) ->
     def tangent(move: Array, x: Array, *others: Array) -> Array:
         return jax.jvp(lambda x: function(x, *others), (x,), (move,))[1]
 
-    traced = jax.make_jaxpr(tangent)(like, like, *others)
+    traced, value = jax.make_jaxpr(tangent, return_shape=True)(like, like, *others)
     identity = scipy.sparse.eye_array(like.size, dtype=bool, format="csr")
     try:
         with jax.ensure_compile_time_eval():
             (found,) = _run(traced, [identity, None, *[None] * len(others)])
     except _Unknown:
         return None
-    empty = Pattern((traced.out_avals[0].size, like.size), dtype=bool)
+    empty = Pattern((value.size, like.size), dtype=bool)
     return found if isinstance(found, Pattern) else empty
 
 

@@ -17,10 +17,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.experimental import sparse
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive, primitives
+from jax.extend import core
+from jax.extend.core import Jaxpr, Literal, Primitive, primitives
 
 from ._tangents import CUSTOM_CALLS, trace_tangents
 
+# JAX 0.12 has one class for both, and this name is an alias that type checkers take for private.
+ClosedJaxpr: Any = core.ClosedJaxpr  # pyright: ignore[reportPrivateImportUsage]
 _JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 
 # The primitives that compute the same thing in any precision.

@@ -12,10 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array
 
-from ._programs import Constant, Equation, Lifted, Operand, Program, is_plain_call, map_nested
+from ._programs import (
+    ClosedJaxpr,
+    Constant,
+    Equation,
+    Lifted,
+    Operand,
+    Program,
+    is_plain_call,
+    map_nested,
+)
 from ._tangents import CUSTOM_CALLS
 
 _CLOSED_OVER = (
