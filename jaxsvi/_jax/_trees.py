@@ -181,7 +181,8 @@ class Layout:
     def spread(self, *values: Any) -> PyTree:
         """What `join` gives for a tree with one of `values` all over each leaf."""
         if self.size > _LARGEST_JOINED:
-            return self.structure.unflatten(values)
+            # NumPy's scalars, since `~` makes an integer of a Python bool.
+            return self.structure.unflatten(np.asarray(values))
         return np.repeat(values, list(map(math.prod, self.shapes)))
 
     def join(self, tree: PyTree) -> PyTree:
