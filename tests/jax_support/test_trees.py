@@ -1,5 +1,6 @@
 """Reductions against NumPy's, for small and large arrays."""
 
+import jax
 import numpy as np
 import pytest
 
@@ -25,3 +26,10 @@ def test_no_entry_that_is_not_finite_is_missed(shape, bad):
         array = np.where(np.arange(size) == index, bad, 1.0).reshape(shape)
         assert _trees.max_norm([np.ones(50), array]) == np.inf
         assert not _trees.all_finite(array)
+
+
+@pytest.mark.parametrize("size", [3, 3000])
+def test_flags_that_are_spread_over_a_tree_can_be_negated(size):
+    flags = _trees.Layout.of([np.zeros(size), np.zeros(size)]).spread(True, False)
+    negated = _trees.flatten(jax.tree.map(lambda flag: ~flag, flags))
+    assert negated[np.array([0, -1])].tolist() == [False, True]
