@@ -53,3 +53,9 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("the public data is not in ../shared/data")
     return folder
+
+
+@pytest.fixture
+def nnx():
+    """It imports private names of JAX, so a new JAX can break it until Flax catches up."""
+    return pytest.importorskip("flax.nnx", exc_type=ImportError)

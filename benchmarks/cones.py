@@ -30,7 +30,7 @@ VERDICTS = "solved", "infeasible", "unbounded"
 
 
 def load(path):
-    arrays = scipy.io.loadmat(path)
+    arrays = scipy.io.loadmat(path, spmatrix=False)
     q, b = (np.ravel(arrays[name]).astype(float) for name in "qb")
     return q, scipy.sparse.csc_matrix(arrays["A"], dtype=float), b, json.loads(arrays["cones"][0])
 

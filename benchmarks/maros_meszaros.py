@@ -45,7 +45,7 @@ class Program(NamedTuple):
         if path.suffix == ".npz":
             with np.load(path) as arrays:
                 return cls(**{field: arrays[field] for field in cls._fields})
-        arrays = scipy.io.loadmat(path)
+        arrays = scipy.io.loadmat(path, spmatrix=False)
         return cls._make(
             scipy.sparse.csc_matrix(arrays[field], dtype=float)
             if field.isupper()

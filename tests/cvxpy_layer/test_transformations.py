@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import nnx
 
 import jaxsvi as svi
 from jaxsvi.cvxpy import CvxpyLayer
@@ -86,17 +85,21 @@ def test_a_layer_is_a_field_of_equinox_and_flax_models():
         def __call__(self, target):
             return self.layer(target, self.param("weight", lambda _: jnp.array(0.5)))[0].sum()
 
-    class InNnx(nnx.Module):
-        def __init__(self):
-            self.weight, self.layer = nnx.Param(jnp.array(0.5)), LAYER
-
     target, start = TARGETS[0], {"params": {"weight": jnp.array(0.5)}}
     gradients = [
         jax.grad(lambda m: m.layer(target, m.weight)[0].sum())(InEquinox(jnp.array(0.5), LAYER)),
         jax.grad(InLinen(LAYER).apply)(start, target),
-        nnx.grad(lambda m: m.layer(target, m.weight[...])[0].sum())(InNnx()),
     ]
-    np.testing.assert_allclose(jax.tree.leaves(gradients), [-2.5 / 1.5**2] * 3, 1e-8)
+    np.testing.assert_allclose(jax.tree.leaves(gradients), [-2.5 / 1.5**2] * 2, 1e-8)
+
+
+def test_a_layer_is_a_field_of_an_nnx_model(nnx):
+    class InNnx(nnx.Module):
+        def __init__(self):
+            self.weight, self.layer = nnx.Param(jnp.array(0.5)), LAYER
+
+    gradient = nnx.grad(lambda m: m.layer(TARGETS[0], m.weight[...])[0].sum())(InNnx())
+    np.testing.assert_allclose(jax.tree.leaves(gradient), [-2.5 / 1.5**2], 1e-8)
 
 
 def test_constants_keep_their_digits_in_float32():

@@ -241,7 +241,7 @@ def test_a_hard_public_problem_is_solved_to_its_gap(shared_data):
 
 
 def test_a_gap_at_the_level_of_rounding_is_reached(shared_data):
-    arrays = scipy.io.loadmat(shared_data / "sparse_qp" / "STADAT1.mat")
+    arrays = scipy.io.loadmat(shared_data / "sparse_qp" / "STADAT1.mat", spmatrix=False)
     program = Program._make(
         scipy.sparse.csc_array(arrays[name], dtype=float)
         if name.isupper()

@@ -4,7 +4,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from flax import nnx
 
 from jaxsvi import solve_qp
 
@@ -26,14 +25,6 @@ class EquinoxModel(eqx.Module):
         return clip(self.linear(inputs), self.limit)
 
 
-class FlaxModel(nnx.Module):
-    def __init__(self):
-        self.linear, self.limit = nnx.Linear(3, 3, rngs=nnx.Rngs(0)), nnx.Param(jnp.array(LIMIT))
-
-    def __call__(self, clip, inputs):
-        return clip(self.linear(inputs), self.limit[...])
-
-
 def test_in_an_equinox_module_that_a_scan_applies_again_and_again():
     linear = eqx.nn.Linear(3, 3, dtype=jnp.float32, key=jax.random.key(0))
 
@@ -49,7 +40,15 @@ def test_in_an_equinox_module_that_a_scan_applies_again_and_again():
     assert_trees_close(loss(model, by_program), expected, 1e-4)
 
 
-def test_in_a_flax_module():
+def test_in_a_flax_module(nnx):
+    class FlaxModel(nnx.Module):
+        def __init__(self):
+            self.linear = nnx.Linear(3, 3, rngs=nnx.Rngs(0))
+            self.limit = nnx.Param(jnp.array(LIMIT))
+
+        def __call__(self, clip, inputs):
+            return clip(self.linear(inputs), self.limit[...])
+
     def loss_and_gradient(clip):
         loss = lambda model: jnp.sum(model(clip, 3 * INPUTS[1]) ** 2)
         return nnx.jit(nnx.value_and_grad(loss))(FlaxModel())
