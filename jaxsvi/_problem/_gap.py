@@ -46,6 +46,11 @@ def program_gap_excess(
             share * term * (not is_curved) + jnp.maximum(rounding, 0) / tolerance.working_share
         )
 
+    if is_curved:
+        # A cone's only bound is its apex, so its complementarity is part of the gap.
+        residual = map_sets(
+            lambda own, r, q: q if own._is_cone else r, problem, residual, found.value
+        )
     join = Layout.of(point).join
     gaps = join(jax.tree.map(share_of_gap, point, found.uncoupled, found.value, residual))
     shares = jax.tree.map(allowed, join(point), found.terms, found.allowance.rounding)
