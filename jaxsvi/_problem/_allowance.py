@@ -103,20 +103,16 @@ def evaluate(problem: Problem, point: Point, tolerance: Tolerance) -> Evaluation
     summands = _trees.add(terms, _trees.add(curved, coupled))
     strict, lenient, firm = _data(problem, point, value, f, g, scaling, summands, tolerance)
 
-    def allowed(term: Array, summand: Array) -> Array:
-        atol = tolerance.atol * (jnp.minimum(summand, 1) if tolerance.atol_is_default else 1)
-        return jnp.maximum(atol + tolerance.rtol * term, jnp.finfo(term.dtype).tiny)
-
     def for_value(
         own: Array, term: Array, summand: Array, data: Array, inverse: Array, least: Array
     ) -> Array:
         term = jnp.maximum(own, jnp.minimum(term, _ACCOUNTED * typical * inverse))
         term, summand = (jnp.minimum(part, _ACCOUNTED * data * inverse) for part in (term, summand))
-        return allowed(term, summand + least)
+        return tolerance.allowed(term, summand + least)
 
     def for_point(size: Array, bounded: Array, data: Array, unit: Array, least: Array) -> Array:
         size = jnp.where(bounded, size, jnp.minimum(size, _ACCOUNTED * data * unit))
-        return allowed(size, size + least)
+        return tolerance.allowed(size, size + least)
 
     def rounding(is_row: Array, summand: Array, own: Array, data: Array, inverse: Array) -> Array:
         limit = jnp.where(firm & ~is_row, jnp.inf, data * inverse)

@@ -63,6 +63,11 @@ class Tolerance(eqx.Module):
         """The relative error allowed in numbers that cancel."""
         return jnp.minimum(self.rtol, _ROUNDINGS * self.eps)
 
+    def allowed(self, term: Array, summand: Array) -> Array:
+        """The error allowed in a `term` of this size, whose parts are the size of `summand`."""
+        atol = self.atol * (jnp.minimum(summand, 1) if self.atol_is_default else 1)
+        return jnp.maximum(atol + self.rtol * term, jnp.finfo(term.dtype).tiny)
+
     def ceiling(self, data: Array) -> Array:
         """The largest rounding error that leaves a residual telling, beside data of this size."""
         least = _DEFAULT_FLOAT64 if self.rtol.dtype == jnp.float64 else _DEFAULT_FLOAT32

@@ -270,3 +270,9 @@ def test_a_public_program_with_no_interior_is_not_infeasible(shared_data, solver
     options = {"rtol": 0, "max_steps": 2000, "throw": False, "linear_solver": solver}
     for atol in (1e-9, 1e-12, 0):
         assert svi.solve_qp(*data, atol=atol, **options).result != svi.RESULTS.infeasible
+
+
+def test_a_conflict_below_the_default_atol_is_proved_on_a_custom_set():
+    data = map(np.float32, (1.0, [1e-8, 2e-8], 1e-8, 0.1))
+    with jax.enable_x64(False):
+        assert beyond_a_custom_set(*data).result == svi.RESULTS.infeasible

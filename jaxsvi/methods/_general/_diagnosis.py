@@ -70,7 +70,7 @@ class Evidence(NamedTuple):
             (runs_off, RESULTS.unbounded),
             (not_monotone & (runs_off | (idle >= _LONGEST_IDLE)), RESULTS.not_monotone),
             (
-                infeasible | (runs_off & ~not_monotone & _prices_run_off(subproblem, pair)),
+                infeasible | (runs_off & ~not_monotone & _prices_run_off(subproblem, step)),
                 RESULTS.infeasible,
             ),
         ):
@@ -118,12 +118,12 @@ def _runs_off(
     return remote & primal & (_trees.max_norm(cut) <= _RAY_CUT * _trees.magnitude(ray[:2]))
 
 
-def _prices_run_off(subproblem: Subproblem, pair: Pair) -> Array:
-    """Whether the multipliers of nonlinear constraints are what has run off."""
-    x = subproblem.space.unpack(_trees.divide(pair.w, subproblem.scale)).x
-    if not isinstance(x, Augmented):
+def _prices_run_off(subproblem: Subproblem, step: Step) -> Array:
+    """Whether it is the multipliers of nonlinear constraints that the residual drives."""
+    work = subproblem.space.unpack(_trees.multiply(step.trial.residual, step.trial.pair.w)).x
+    if not isinstance(work, Augmented):
         return jnp.asarray(False)
-    return _trees.magnitude(x.dual) > _trees.magnitude(x.x)
+    return _trees.total(work.dual) < _trees.total(work.x)
 
 
 def _is_infeasible(subproblem: Subproblem, before: Pair, pair: Pair, tolerance: Tolerance) -> Array:
@@ -146,5 +146,5 @@ def _is_infeasible(subproblem: Subproblem, before: Pair, pair: Pair, tolerance: 
     unblocked = subproblem.norm(pack(_trees.subtract(p, point))) / length
     terms = problem.A(p.x), problem.B(p.y), problem.b
     gap = _trees.dot(u, _trees.subtract(problem.b, _trees.add(*terms[:2])))
-    allowance = tolerance.atol + tolerance.rtol * _trees.magnitude(terms)
+    allowance = tolerance.allowed(_trees.magnitude(terms), _trees.magnitude(terms))
     return (gap > allowance * _trees.norm(u)) & (gap > _far(subproblem) * size * unblocked)
