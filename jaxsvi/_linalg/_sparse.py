@@ -59,6 +59,12 @@ class SparseMatrix(eqx.Module):
         zeros = jnp.zeros(self.shape, self.values.dtype)
         return zeros.at[self.rows, self.columns].add(self.values) if zeros.size else zeros
 
+    def between(self, start: int, stop: int) -> "SparseMatrix":
+        """Those rows alone. The other entries stay, as zeros in the first."""
+        inside = (self.rows >= start) & (self.rows < stop)
+        rows, values = jnp.where(inside, self.rows - start, 0), jnp.where(inside, self.values, 0)
+        return SparseMatrix(rows, self.columns, values, (stop - start, self.shape[1]))
+
     def scaled(self, left: Array, right: Array) -> "SparseMatrix":
         """With its rows multiplied by `left`, and its columns by `right`."""
         values = self.values * _take(left, self.rows) * _take(right, self.columns)

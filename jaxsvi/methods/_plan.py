@@ -118,7 +118,7 @@ def _sensitivity(problem: Problem, size: int) -> AbstractSensitivity:
             if may_factorise and size <= _LARGEST_QUICK_DENSE and not on_support
             else Krylov()
         )
-    direct = KKTSensitivity(choice.kkt, choice.entries)
+    direct = KKTSensitivity(choice.kkt, choice.storage, choice.entries)
     is_hard = isinstance(problem.f, Symmetric) or (
         is_boxed(problem) and not has_callable(problem) and choice.always_fits
     )

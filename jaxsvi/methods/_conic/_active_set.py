@@ -21,6 +21,7 @@ from ._form import Form
 from ._lowering import Lowering
 from ._method import AbstractConicMethod
 from ._splitting import Guess
+from ._storage import Arrays
 from .kkt import Condensed
 
 _REFINEMENTS = 8
@@ -83,7 +84,7 @@ class ActiveSet(AbstractConicMethod):
         return 200
 
     def init(self, problem: Problem, point: Point) -> State:
-        lowering = Lowering.of(problem, Condensed(), self.tolerance_for(problem).scaling)
+        lowering = Lowering.of(problem, Arrays(), self.tolerance_for(problem).scaling)
         inside = problem.project(point)
         form, w = lowering.form(problem, inside), lowering.pack(point) * lowering.per_unit
         warm = self.is_warm(problem, point)

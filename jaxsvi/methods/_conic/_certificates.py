@@ -1,8 +1,6 @@
 """Proofs that a problem has no solution, read off the direction in which its iterates run."""
 
 import dataclasses
-import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -14,6 +12,7 @@ from ..._jax import _trees
 from ..._problem._results import RESULTS
 from ..._problem._tolerance import Tolerance
 from ._form import Form
+from ._linearisation import Linearisation
 from .kkt import Solver, regularisation
 
 # A ray is a proof if it excludes solutions up to eps to the first power times the size of the
@@ -53,86 +52,69 @@ def diagnose(
     runs_off: Array,
     per_value: Array,
     tolerance: Tolerance,
-    nonlinear_part: Callable[[Array], Array] | None,
+    linearisation: Linearisation | None,
 ) -> tuple[Verdict, Array]:
     """The verdict on an iterate and its last `move`, and a point whose large part is the proof.
 
     The move is rid of what has settled. But curvature leaves the root of the rest in both, and a
     gentle ray hardly draws the iterate. A step of inverse iteration finds the ray all the same.
-    If `form` is a linearisation, `nonlinear_part` gives what it leaves out at a point.
     """
     eps = float(jnp.finfo(w.dtype).eps)
-    origin = form.clip(jnp.zeros_like(w))
+    origin, factors = form.clip(jnp.zeros_like(w)), np.power(eps, _RADIUS_POWERS).astype(w.dtype)
     flattest = solver(jnp.where(is_multiplier, 0, form.by_block(w - origin, 0)))
     flattest = jnp.where(abs(flattest) > eps**0.5 * _trees.magnitude(flattest), flattest, 0)
     # A matrix that is not symmetric can turn a ray into a normal, which the multipliers balance.
-    is_turned = not form.symmetric and nonlinear_part is None
+    is_turned = not form.symmetric and linearisation is None
     parts = jnp.stack([is_multiplier, ~is_multiplier | is_turned]).repeat(2, axis=0)
     parts &= (runs_off | (np.arange(4) == 2))[:, None]
-    rays = jnp.where(parts, jnp.stack([w, move, flattest, move]), 0)
+    # Curved constraints balance where they were linearised.
+    balanced = w if linearisation is None else linearisation.at
+    rays = jnp.where(parts, jnp.stack([balanced, move, flattest, move]), 0)
     # The iterate shows how far out a solution would be, unless it has run off or drifted.
     typical = tolerance.scaling.typical_share
     farthest = jnp.where(parts, typical, jnp.minimum(_FARTHEST * typical, 1))
     reach = 2 * jnp.minimum(abs(w)[None], farthest)
     # No proof may rest on errors that the user allows. The default `atol` acts like `rtol`.
     atol = per_value * (0 if tolerance.atol_is_default else _ATOL_SHARE * tolerance.atol)
-    rays, excluded = jax.vmap(functools.partial(_excluded, form, atol, tolerance))(rays, reach)
+    margin = jnp.maximum(tolerance.rtol, _ROUNDINGS * eps)
+    # A hint forgives a slope that the solves' regularisation may have left.
+    noises = np.maximum(_ROUNDINGS * eps, [0, regularisation(w.dtype)]).astype(w.dtype)
+
+    def excluded_by(ray: Array, reach: Array, place: Array) -> tuple[Array, Array]:
+        """Farkas's lemma: within how many radii `ray . operator(w)` is negative all over the set.
+
+        At a solution it cannot be, for a ray along which the set is unbounded.
+        """
+        is_blocked = jnp.isfinite(jnp.where(ray > 0, form.upper, form.lower))
+        ray = form.on_cones(jnp.where(is_blocked, 0, ray))
+        slope, own = form.on_cones(form.transposed_part(ray)), form.offset * ray
+        # A huge entry of the data counts as far as the ray rests on it.
+        size = _trees.magnitude(ray)
+        scale = jnp.fmax(typical, _trees.magnitude(own) / size)
+        radii = scale * factors[:, None]
+        if linearisation is not None:
+            size = jnp.where(place < 2, linearisation.summands(ray), size)
+            radii = jnp.where(
+                place < 2, linearisation.radii(place == 0, slope, scale, factors), radii
+            )
+
+        def excludes(radius: Array, noise: ArrayLike) -> Array:
+            terms = slope * form.clip(jnp.sign(slope) * radius)
+            # A slope that is only noise still counts out to its `reach`, beyond the iterate.
+            terms = jnp.where(abs(slope) <= noise * size, abs(slope) * reach, terms)
+            doubt = margin * (abs(own) + abs(terms)) + atol * abs(ray)
+            return _trees.total(own + terms + doubt) < 0
+
+        return ray, jnp.sum(jax.vmap(excludes)(radii, noises), dtype=jnp.int32)
+
+    rays, excluded = jax.vmap(excluded_by)(rays, reach, jnp.arange(4))
     # Where both are hinted at, it is the constraints that must change first.
     best = jnp.argmax(jnp.where(np.arange(4) < 2, excluded + 2 * (excluded > 0), excluded))
     kind, ray = RESULTS.where(best < 2, RESULTS.infeasible, RESULTS.unbounded), rays[best]
     level = excluded[best]
-    if nonlinear_part is not None:
-        level *= (best < 2) | _goes_on(form, nonlinear_part, ray, is_multiplier, typical)
+    if linearisation is not None:
+        # It relaxes convex constraints, so a proof of infeasibility needs no such test.
+        level *= (best < 2) | linearisation.goes_on(ray, typical * factors)
     verdict = Verdict(*(RESULTS.where(level > n, kind, RESULTS.successful) for n in (1, 0)))
     is_replaced = (level > 0) & (is_multiplier == (best < 2))
     return verdict, jnp.where(is_replaced, origin + ray, w)
-
-
-def _goes_on(
-    form: Form,
-    nonlinear_part: Callable[[Array], Array],
-    ray: Array,
-    is_multiplier: Array,
-    typical: Array,
-) -> Array:
-    """Whether, far out on a linearisation's ray, the operator pushes and no constraint bends.
-
-    A linearisation relaxes convex constraints, so a proof of infeasibility needs no such test.
-    """
-    eps = float(jnp.finfo(ray.dtype).eps)
-
-    def pushes(radius: Array, roundings: ArrayLike) -> Array:
-        far = form.clip(jnp.zeros_like(ray)) + radius / _trees.magnitude(ray) * ray
-        rest = nonlinear_part(far)
-        push = _trees.total(ray * (form.operator(far) + rest) + roundings * eps * radius * abs(ray))
-        return (push < 0) & (_trees.max_norm(is_multiplier * rest) < eps**0.5 * radius)
-
-    # At the farther radius rounding hides a gentle push, so there it need only not resist.
-    radii = typical * np.power(eps, _RADIUS_POWERS).astype(ray.dtype)
-    return jnp.all(jax.vmap(pushes)(radii, np.array([-_ROUNDINGS, 4], ray.dtype)))
-
-
-def _excluded(
-    form: Form, atol: Array, tolerance: Tolerance, ray: Array, reach: Array
-) -> tuple[Array, Array]:
-    """Farkas's lemma: within how many radii `ray . operator(w)` is negative all over the set.
-
-    At a solution it cannot be, for a ray along which the set is unbounded. That comes back too.
-    """
-    eps = float(jnp.finfo(ray.dtype).eps)
-    ray = form.on_cones(jnp.where(jnp.isfinite(jnp.where(ray > 0, form.upper, form.lower)), 0, ray))
-    slope, size = form.on_cones(form.transposed_part(ray)), _trees.magnitude(ray)
-    margin, own = jnp.maximum(tolerance.rtol, _ROUNDINGS * eps), form.offset * ray
-
-    def excludes(radius: Array, noise: ArrayLike) -> Array:
-        terms = slope * form.clip(jnp.sign(slope) * radius)
-        # A slope that is only noise still counts out to its `reach`, beyond the iterate.
-        terms = jnp.where(abs(slope) <= noise * size, abs(slope) * reach, terms)
-        return _trees.total(own + terms + margin * (abs(own) + abs(terms)) + atol * abs(ray)) < 0
-
-    # A huge entry of the data counts as far as the ray rests on it.
-    typical = jnp.fmax(tolerance.scaling.typical_share, _trees.magnitude(own) / size)
-    radii = typical * np.power(eps, _RADIUS_POWERS).astype(ray.dtype)
-    # A hint forgives a slope that the solves' regularisation may have left.
-    noises = np.maximum(_ROUNDINGS * eps, [0, regularisation(ray.dtype)]).astype(ray.dtype)
-    return ray, jnp.sum(jax.vmap(excludes)(radii, noises), dtype=jnp.int32)

@@ -1,5 +1,6 @@
 """Which KKT solver suits a problem, by the sizes of its conic form."""
 
+import math
 from typing import NamedTuple
 
 import equinox as eqx
@@ -12,6 +13,7 @@ from ...operators._affine import Symmetric
 from ...sets._product import all_factors
 from ._blocks import block_shapes, has_slacks
 from ._lowering import is_symmetric
+from ._storage import AbstractStorage, Arrays, Entries
 from .kkt import AbstractKKT, Condensed, Fallback, Pivoted, Sparse
 from .kkt._sparse import mixed_width
 
@@ -37,16 +39,21 @@ class Sizes(NamedTuple):
     # Those of the user's arrays, and those that the cones' frames fill in a sparse matrix.
     given: int
     filled: int
+    # Whether the cones turn the rows into their frames more quickly from a list of entries.
+    are_few: bool
 
     @classmethod
     def of(cls, problem: Problem, whole: bool = True) -> "Sizes":
         blocks, (x, y, lam) = block_shapes(problem, whole), jax.eval_shape(Problem.zeros, problem)
         (added, order), colourings = blocks.rows.shape, problem._linear_algebra.colourings
-        stored = sum(map(count_entries, problem._parts, colourings, (x, y, x, y)))
+        f, g, A, B = map(count_entries, problem._parts, colourings, (x, y, x, y))
+        stored = f + g + A + B + blocks.rows.values.size
+        in_rows = A + (0 if has_slacks(problem, whole) else B) + blocks.rows.values.size
         filled = sum((cone.stop - cone.start) * mixed_width(cone) for cone in blocks.cones)
         given = sum(leaf.size for leaf in jax.tree.leaves(problem) if eqx.is_inexact_array(leaf))
         dense = order * (order + added + _trees.size(lam))
-        return cls(dense, stored + blocks.rows.values.size + filled, given, filled)
+        few = order * sum(cone.few_entries for cone in blocks.cones)
+        return cls(dense, stored + filled, given, filled, in_rows < few and stored < math.inf)
 
     @property
     def fit_densely(self) -> bool:
@@ -71,6 +78,7 @@ class Choice(NamedTuple):
     is_dense: bool = False
     # Whether it takes on every matrix that fits in memory.
     always_fits: bool = True
+    storage: AbstractStorage = Entries()
 
 
 def choose_kkt(problem: Problem, whole: bool = True, cheaply: bool = False) -> Choice:
@@ -105,5 +113,6 @@ def choose_kkt(problem: Problem, whole: bool = True, cheaply: bool = False) -> C
         if are_sparse or (is_program and not sizes.fit_densely):
             return Choice(Sparse(cheaply), sizes.sparse, always_fits=not cheaply)
     if settings.solver == "dense" or (settings.solver is None and sizes.fit_densely):
-        return Choice(dense, sizes.dense, is_dense=True)
+        storage = Entries() if sizes.are_few and not settings.sharded else Arrays()
+        return Choice(dense, sizes.dense, is_dense=True, storage=storage)
     return Choice(None, lacks="a problem that is sparse, or small enough for dense matrices")

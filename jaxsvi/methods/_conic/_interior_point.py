@@ -14,9 +14,9 @@ from ..._problem._problem import Point, Problem
 from ..._problem._results import RESULTS
 from ._certificates import Verdict, diagnose, tamed
 from ._choice import Choice, choose_kkt
-from ._damping import damped, is_monotone_along
 from ._embedding import Iterate, NewtonSystem, advanced, normal
 from ._form import Form
+from ._linearisation import Linearisation
 from ._lowering import Lowering
 from ._method import AbstractConicMethod
 from ._polish import Polish
@@ -28,8 +28,6 @@ from .kkt import regularisation
 _SPREAD, _ROUNDINGS = 4.0, 100
 # The multipliers of redundant equations drift by a solve's error over this share of the error.
 _EQUATION_REGULARISATION = 1e-10
-# A certificate is looked for once kappa has grown this much.
-_KAPPA_GROWTH = 10.0
 # The Newton steps from the start that a callable may take without converging.
 _SPARE_STEPS = 3
 
@@ -89,9 +87,8 @@ class InteriorPoint(AbstractConicMethod):
         return 300
 
     def init(self, problem: Problem, point: Point) -> State:
-        kkt, nonlinear = self._choice(problem).kkt, has_callable(problem)
-        assert kkt is not None
-        lowering = Lowering.of(problem, kkt, scaling := self.tolerance_for(problem).scaling)
+        scaling, nonlinear = self.tolerance_for(problem).scaling, has_callable(problem)
+        lowering = Lowering.of(problem, self._choice(problem).storage, scaling)
         w, cold = (lowering.pack(at) * lowering.per_unit for at in (point, self.start(problem)))
         form = lowering.form(problem, lowering.point(problem, w)).assembled()
         warm, w = self.is_warm(problem, point), form.clip(w)
@@ -126,12 +123,16 @@ class InteriorPoint(AbstractConicMethod):
 
     def step_if(self, counts: ArrayLike, problem: Problem, state: State) -> State:
         lowering, iterate, polish = state.lowering, state.iterate, state.polish
+        kkt = self._choice(problem).kkt
+        assert kkt is not None
         polishing, tolerance = polish.active, self.tolerance_for(problem)
         w = jnp.where(polishing, polish.point(state.form), iterate.w)
-        true_form, nonlinear_part = state.form, None
+        is_multiplier = state.form.by_block(lowering.pack(flags(problem, 0.0, 1.0)) > 0, True)
+        true_form, linearisation = state.form, None
         if has_callable(problem):
             true_form = lowering.form(problem, lowering.point(problem, w)).assembled()
             nonlinear_part = functools.partial(lowering.linearisation_error, problem, true_form)
+            linearisation = Linearisation(true_form, w, nonlinear_part, is_multiplier)
         typical = tolerance.scaling.typical_share
         form = tamed(true_form, state.form, typical, state.seeks_verdict)
         value, balance = form.operator(w), state.balance
@@ -140,16 +141,23 @@ class InteriorPoint(AbstractConicMethod):
             polishing, polish.stiffness(form, balance), system.stiffness()
         )
         diagonal += _equation_regularisation(form, state.progress.least_error) / balance
-        solver = lowering.kkt.factorise(form, diagonal, frames, state.sure & counts, balance)
+        # The multipliers of nonlinear constraints are among the form's variables.
+        is_running = ~polishing & state.progress.runs_off(iterate.kappa)
+        like_rows = linearisation is not None and is_running & form.split(is_multiplier)[0]
+        solver = kkt.factorise(form, diagonal, frames, state.sure & counts, balance, like_rows)
         direction, newton_move = system.solve(
             solver, polishing | ~jnp.asarray(counts), polish.rhs(form, value, balance)
         )
 
         length, monotone = jnp.minimum(self.step_fraction * direction.longest, 1), state.monotone
-        if nonlinear_part is not None:
-            length = damped(nonlinear_part, solver, iterate.w, direction, length, ~polishing)
-            monotone &= is_monotone_along(form, direction.move.w)
-        moved = advanced(form, iterate, direction.at(length))
+        move = direction.at(length)
+        if linearisation is not None:
+            length, rest = linearisation.damped(solver, direction, length, ~polishing)
+            monotone &= linearisation.is_monotone_along(direction.move.w)
+            move = direction.at(length)
+            runs_off = state.progress.runs_off(iterate.kappa + move.kappa)
+            move = linearisation.restrained(move, rest, runs_off)
+        moved = advanced(form, iterate, move)
         is_sound = length > 0
         iterate = _trees.where(is_sound & ~polishing, moved, iterate)
         w = jnp.where(polishing, w + newton_move, iterate.w)
@@ -157,7 +165,7 @@ class InteriorPoint(AbstractConicMethod):
         polish = polish.moved(form, polishing, w - polish.on_faces(form, value) / balance)
         w = jnp.where(polishing, polish.point(form), w)
 
-        value = form.operator(w) + (0 if nonlinear_part is None else nonlinear_part(w))
+        value = form.operator(w) + (0 if linearisation is None else linearisation.nonlinear_part(w))
         size = jnp.where(state.seeks_verdict, typical, 1)
         balance = jnp.where(polishing, balance, balance_of(form, iterate, size))
         error = error_of(form, iterate, value, size, polishing, polish.rhs(form, value, balance))
@@ -165,19 +173,22 @@ class InteriorPoint(AbstractConicMethod):
         progress = _trees.where(polishing, state.progress, progress)
         polish = polish.judged(form, error, iterate.w - normal(form, iterate.duals) / balance)
 
-        runs_off = iterate.kappa > _KAPPA_GROWTH * progress.least_kappa
+        runs_off = progress.runs_off(iterate.kappa)
         is_adrift = (iterate.kappa >= state.iterate.kappa) | (progress.idle > 0)
 
         def examine(_: object) -> tuple[Verdict, Array]:
-            is_multiplier = form.by_block(lowering.pack(flags(problem, 0.0, 1.0)) > 0, True)
-            terms = is_multiplier, runs_off, lowering.per_value, tolerance, nonlinear_part
+            terms = is_multiplier, runs_off, lowering.per_value, tolerance, linearisation
             return diagnose(true_form, solver, w, w - state.iterate.w, *terms)
 
         is_due = ~polishing & counts & monotone & (runs_off | state.sure) & is_adrift
         verdict, w = when(is_due, examine, (Verdict.none(), w))
         better = error <= _SPREAD * state.error + _ROUNDINGS * jnp.finfo(w.dtype).eps
         taken = better & (error < jnp.inf) & ~state.seeks_verdict
-        taken |= verdict.hinted != RESULTS.successful
+        taken |= (is_hinted := verdict.hinted != RESULTS.successful)
+        # A callable's hint holds for as long as the variables stay near its linearisation.
+        is_renewed = (
+            taken if linearisation is None else is_hinted | linearisation.is_left(iterate.w)
+        )
         state = state._replace(
             point=_trees.where(taken, lowering.point(problem, w), state.point),
             error=jnp.fmin(error, state.error),
@@ -185,10 +196,10 @@ class InteriorPoint(AbstractConicMethod):
             polish=polish,
             progress=progress,
             balance=balance,
-            sure=state.sure | progress.needs_accuracy(),
+            sure=state.sure | progress.needs_accuracy(iterate.kappa),
             monotone=monotone,
-            verdict=_trees.where(taken, verdict, state.verdict),
-            too_large=lowering.kkt.is_too_large(solver.system, ~is_sound),
+            verdict=_trees.where(is_renewed, verdict, state.verdict),
+            too_large=kkt.is_too_large(solver.system, ~is_sound),
         )
         return self._restarted_if_due(state, typical)
 

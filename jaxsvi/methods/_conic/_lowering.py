@@ -18,7 +18,7 @@ from ...operators._affine import Diagonal, Symmetric
 from ...sets._product import is_whole_space, map_factors
 from ._blocks import Blocks, blocks_of, has_slacks
 from ._form import Form
-from .kkt import AbstractKKT
+from ._storage import AbstractStorage
 
 
 class Lowering(eqx.Module):
@@ -28,7 +28,7 @@ class Lowering(eqx.Module):
     is among the variables, and the coupling's own slack is held at zero.
     """
 
-    kkt: AbstractKKT
+    storage: AbstractStorage
     blocks: Blocks
     # What one unit of each entry is worth to the user; its reciprocal; and that of a value's.
     unit: Array
@@ -39,24 +39,29 @@ class Lowering(eqx.Module):
     matrix_unit: Array | None = None
 
     @classmethod
-    def of(cls, problem: Problem, kkt: AbstractKKT, scaling: Scaling) -> Self:
+    def of(cls, problem: Problem, storage: AbstractStorage, scaling: Scaling) -> Self:
         """The units are powers of two, so that scaling rounds nothing."""
         unit, size, shared = jax.tree.map(power_of_two, (*scaling[:2], scaling.matrix_unit))
         part = Layout.of(problem.zeros()).part
         units = _trees.scale(size, unit), jax.tree.map(lambda unit: size / unit, unit)
-        own = cls.in_units(problem, kkt, *map(part, units))
+        own = cls.in_units(problem, storage, *map(part, units))
         if has_callable(problem):
             return own
         return dataclasses.replace(own, matrix_unit=own.pack(part(shared), 1))
 
     @classmethod
     def in_units(
-        cls, problem: Problem, kkt: AbstractKKT, unit: Point, value_unit: Point, whole: bool = True
+        cls,
+        problem: Problem,
+        storage: AbstractStorage,
+        unit: Point,
+        value_unit: Point,
+        whole: bool = True,
     ) -> Self:
         blocks, slacks = blocks_of(problem, unit, value_unit, whole), has_slacks(problem, whole)
         flat_unit, flat_value_unit = (_pack(blocks, slacks, part, 1) for part in (unit, value_unit))
         per_unit, per_value = 1 / jnp.stack([flat_unit, flat_value_unit])
-        return cls(kkt, blocks, flat_unit, per_unit, per_value, slacks)
+        return cls(storage, blocks, flat_unit, per_unit, per_value, slacks)
 
     def pack(self, point: Point, added: float = 0) -> Array:
         """A point in the order of the form, with `added` for the entries that it lacks."""
@@ -78,18 +83,21 @@ class Lowering(eqx.Module):
 
     def form(self, problem: Problem, at: Point) -> Form:
         """The problem, with any callable replaced by its linearisation `at` a point."""
-        blocks, origin, kkt = self.blocks, problem.zeros(), self.kkt
+        blocks, origin, storage = self.blocks, problem.zeros(), self.storage
         (added, order), count = blocks.rows.shape, _trees.size(origin.lam)
         first, nothing = _trees.size(at.x), _trees.flatten(origin.lam)
-        f, A = kkt.jacobian(problem, 0, at), kkt.jacobian(problem, 2, at)
+        f, A = storage.jacobian(problem, 0, at), storage.jacobian(problem, 2, at)
         diagonal, rows = [(0, 0, f)], [(0, 0, A)]
         if self.slacks:
             weights, slack = _trees.flatten(problem.g._diagonal()), nothing + problem.B.value  # pyright: ignore
         else:
             weights, slack = nothing, nothing + 1
-            diagonal.append((first, first, kkt.jacobian(problem, 1, at)))
-            rows.append((0, first, kkt.jacobian(problem, 3, at)))
-        matrix, rows = kkt.joined((order, order), *diagonal), kkt.joined((count, order), *rows)
+            diagonal.append((first, first, storage.jacobian(problem, 1, at)))
+            rows.append((0, first, storage.jacobian(problem, 3, at)))
+        matrix, rows = (
+            storage.joined((order, order), *diagonal),
+            storage.joined((count, order), *rows),
+        )
 
         values = _offset(problem.f, at.x), _offset(problem.g, at.y)
         offset = self.pack(Point(*values, _trees.scale(-1, problem.b)))
@@ -98,13 +106,16 @@ class Lowering(eqx.Module):
         cuts, shared = [order, order + count + added], self.matrix_unit
         sides = (self.per_value, self.unit) if shared is None else (shared, shared)
         (x_value, _, row_value), (x, _, _) = (jnp.split(side, cuts) for side in sides)
-        matrix, rows = kkt.scaled(matrix, x_value, x), kkt.scaled(rows, row_value[:count], x)
+        matrix, rows = (
+            storage.scaled(matrix, x_value, x),
+            storage.scaled(rows, row_value[:count], x),
+        )
         y, (_, y_value, row_value) = self.unit[slice(*cuts)], jnp.split(self.per_value, cuts)
         extras = blocks.cost, 0 * blocks.shift, blocks.shift
         return Form(
             matrix,
             jnp.pad(weights, (0, added)) * y_value * y,
-            kkt.joined((count + added, order), (0, 0, rows), (count, 0, kkt.stored(blocks.rows))),
+            storage.joined((count + added, order), (0, 0, rows), (count, 0, blocks.rows)),
             jnp.pad(slack, (0, added), constant_values=-1) * row_value * y,
             offset * self.per_value + self._added(origin, *extras),
             *self._bounds(problem),

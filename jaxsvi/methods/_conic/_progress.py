@@ -17,6 +17,10 @@ _FAIR_STEP, _LONG_STEP = 0.3, 0.9
 # The KKT solver must be sure after these idle steps: below the first error, and above it. Below the
 # second error it must be so at once.
 _HASTY_STEPS, _NEAR_ERROR, FINE_ERROR = (3, 9), 1e-3, 1e-9
+# Exact steps lower the error with kappa, and so halve it before kappa falls by this factor.
+_LAG = 3.0
+# The iterates count as running off once kappa has grown this much.
+_KAPPA_GROWTH = 10.0
 
 
 class Progress(NamedTuple):
@@ -43,9 +47,14 @@ class Progress(NamedTuple):
             jnp.where(closer | farther, 0, idle),
         )
 
-    def needs_accuracy(self) -> Array:
-        patience = jnp.where(self.least_error < _NEAR_ERROR, *_HASTY_STEPS)
-        return (self.idle >= patience) | (self.least_error < FINE_ERROR)
+    def runs_off(self, kappa: Array) -> Array:
+        return kappa > _KAPPA_GROWTH * self.least_kappa
+
+    def needs_accuracy(self, kappa: Array) -> Array:
+        is_near = self.least_error < _NEAR_ERROR
+        lags = is_near & (_LAG * kappa < self.most_kappa)
+        is_idle = self.idle >= jnp.where(is_near, *_HASTY_STEPS)
+        return lags | is_idle | (self.least_error < FINE_ERROR)
 
 
 def balance_of(form: Form, iterate: Iterate, size: Array) -> Array:

@@ -7,6 +7,7 @@ from jaxtyping import Array
 from .._general._jacobian import Jacobian, Vector
 from .._sensitivity import AbstractSensitivity, Solve
 from ._lowering import Lowering
+from ._storage import AbstractStorage
 from .kkt import AbstractKKT
 
 
@@ -14,6 +15,7 @@ class KKTSensitivity(AbstractSensitivity):
     """In the cones' frames D is diagonal, and adds `1 / D - 1` to the problem's own matrix."""
 
     kkt: AbstractKKT
+    storage: AbstractStorage
     matrix_entries: float
 
     @property
@@ -24,7 +26,7 @@ class KKTSensitivity(AbstractSensitivity):
         problem, pack, unpack = jacobian.problem, jacobian.space.pack, jacobian.space.unpack
         unit = unpack(jacobian.scale)
         lowering = Lowering.in_units(
-            problem, self.kkt, unit, jax.tree.map(jnp.reciprocal, unit), False
+            problem, self.storage, unit, jax.tree.map(jnp.reciprocal, unit), False
         )
         form = lowering.form(problem, jacobian.point).assembled()
         slope = lowering.pack(unpack(jacobian.tangent(jax.tree.map(jnp.ones_like, jacobian.scale))))

@@ -9,7 +9,7 @@ import pytest
 import jaxsvi as svi
 from jaxsvi._problem._scaling import equilibrate
 from jaxsvi.methods._conic._lowering import Lowering
-from jaxsvi.methods._conic.kkt import Condensed
+from jaxsvi.methods._conic._storage import Arrays
 
 RNG = np.random.default_rng(0)
 A = RNG.normal(size=(3, 5)) * np.geomspace(1e-3, 1e3, 5) * (np.arange(5) > 0)
@@ -25,7 +25,7 @@ def test_the_scaled_matrices_have_no_batch_axis(curvatures):
     def matrices(q, b, shared):
         f = svi.operators.Affine(np.diag(np.array(curvatures, float)), q)
         problem = svi.Problem(f=f, X=svi.sets.Orthant(5), A=A, b=b)
-        lowering = Lowering.of(problem, Condensed(), equilibrate(problem))
+        lowering = Lowering.of(problem, Arrays(), equilibrate(problem))
         if not shared:
             lowering = dataclasses.replace(lowering, matrix_unit=None)
         form = lowering.form(problem, problem.zeros())

@@ -8,8 +8,10 @@ import abc
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
 from jaxtyping import Array, Float, PyTree
 
+from ...._linalg._sparse import SparseMatrix
 from ....sets import AbstractSet
 
 Members = Float[Array, "count width"]
@@ -86,6 +88,16 @@ class AbstractCone(AbstractBarrier):
     @abc.abstractmethod
     def into(self, frame: PyTree, v: Members) -> Members:
         """The coordinates of `v` in the frame."""
+
+    @property
+    def few_entries(self) -> int:
+        """With fewer in each column, `columns_into` is quicker than `into` on dense columns."""
+        return 0
+
+    def columns_into(self, frame: PyTree, rows: SparseMatrix) -> Float[Array, "rows columns"]:
+        """The cone's own rows, with each column in the frame."""
+        columns = rows.dense().reshape(*self.shape, rows.shape[1])
+        return jax.vmap(self.into, (None, 2), 2)(frame, columns).reshape(rows.shape)
 
     @abc.abstractmethod
     def out_of(self, frame: PyTree, coordinates: Members) -> Members: ...

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ...._jax._loops import any_member, while_loop
 from ...._linalg._dense import cholesky, spectral
+from ...._linalg._sparse import SparseMatrix
 from ....sets._semidefinite import (
     TriangleCone,
     decompose,
@@ -19,6 +21,11 @@ from ....sets._semidefinite import (
     triangle_order,
 )
 from ._cone import AbstractCone, Face, Members, Scaling
+
+# Below this order, a dense congruence costs no more than a turn of a loop.
+_SMALLEST_SPARSE = 48
+# How many entries of a column one product may take.
+_RUN_LENGTHS = 4, 32
 
 
 class Semidefinite(AbstractCone):
@@ -67,6 +74,41 @@ class Semidefinite(AbstractCone):
 
     def into(self, frame: Array, v: Members) -> Members:
         return to_triangle(frame @ from_triangle(v) @ frame.mT)
+
+    @property
+    def few_entries(self) -> int:
+        order = triangle_order(self.shape[1])
+        return self.shape[0] * order // 2 if order >= _SMALLEST_SPARSE else 0
+
+    def columns_into(self, frame: Array, rows: SparseMatrix) -> Array:
+        """A matrix of few entries turns into a sum of as many outer products.
+
+        K. Fujisawa, M. Kojima and K. Nakata, Math. Program. 79 (1997) 235.
+        """
+        (count, width), columns = self.shape, rows.shape[1]
+        if rows.values.size >= self.few_entries * columns:
+            return super().columns_into(frame, rows)
+        length = int(np.clip(2 * rows.values.size // columns, *_RUN_LENGTHS))
+        i, j = jnp.asarray(np.triu_indices(frame.shape[1]))[:, rows.rows % width]
+        values, end = rows.values * jnp.where(i == j, 0.5, 0.5**0.5), columns * count
+        # Sorted by the matrix that they belong to, with the zeros last.
+        owners = jnp.where(values == 0, end, rows.columns * count + rows.rows // width)
+        owners = jnp.append(owners, jnp.full(length, end, owners.dtype))
+        places, vectors = jnp.argsort(owners), frame.mT
+
+        def add_run(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            start, turned = carry
+            run = jax.lax.dynamic_slice_in_dim(places, start, length)
+            owner = owners[run[0]]
+            is_own = (owners[run] == owner) & (owner < end)
+            left, right = (vectors[owner % count, index[run]] for index in (i, j))
+            half = (jnp.where(is_own, values[run], 0)[:, None] * left).T @ right
+            turned = turned.at[owner].add(to_triangle(half + half.T), mode="drop")
+            return start + jnp.sum(is_own, dtype=start.dtype), turned
+
+        start = jnp.int32(0), jnp.zeros((end, width), values.dtype)
+        turned = while_loop(lambda at: any_member(owners[places[at[0]]] < end), add_run, start)[1]
+        return turned.reshape(columns, -1).T
 
     def out_of(self, frame: Array, coordinates: Members) -> Members:
         return self.into(frame.mT, coordinates)

@@ -6,15 +6,15 @@ from jaxtyping import Array, PyTree
 from ...._linalg._dense import cholesky, cholesky_solver, diagonal_matrix
 from ...._linalg._lu import LU
 from ...._linalg._tiny import inverse_factor, is_tiny, outer_sum
-from ._kkt import AbstractKKT, Reduced, regularisation
+from ._kkt import AbstractKKT, Reduced
 
 
 class Condensed(AbstractKKT):
     def factors(self, system: Reduced, sure: Array) -> PyTree:
-        matrix, rows = system.form.matrix * (1 / system.balance), system.rows
+        matrix, rows = system.dense_matrix(), system.rows
         # The product of the regularisations of x and of the rows must be above the rounding.
         root = float(jnp.finfo(matrix.dtype).eps) ** 0.5
-        least = root / 5 if len(rows) else regularisation(matrix.dtype)
+        least = root / 5 if len(rows) else 0
         weights = 1 / (system.compliance + 20 * root)
         matrix = condense(matrix, rows, system.x_diagonal + least, weights)
         if not system.form.symmetric:

@@ -8,14 +8,12 @@ from jaxtyping import Array, DTypeLike, PyTree
 
 from ...._jax import _trees
 from ...._jax._loops import either
-from ...._linalg._sparse import SparseMatrix
-from ...._problem._problem import Point, Problem
 from .._form import Form
 from ._kkt import AbstractKKT, Reduced
 
 
 class Fallback(AbstractKKT):
-    """The form is stored as `first` wants it. The members of a batch change over together."""
+    """The members of a batch change over together."""
 
     first: AbstractKKT
     second: AbstractKKT
@@ -56,15 +54,3 @@ class Fallback(AbstractKKT):
 
     def in_frames(self, form: Form, frames: PyTree) -> Any:
         return self.first.in_frames(form, frames)
-
-    def jacobian(self, problem: Problem, part: int, at: Point) -> Any:
-        return self.first.jacobian(problem, part, at)
-
-    def stored(self, matrix: SparseMatrix) -> Any:
-        return self.first.stored(matrix)
-
-    def scaled(self, matrix: Any, left: Array, right: Array) -> Any:
-        return self.first.scaled(matrix, left, right)
-
-    def joined(self, shape: tuple[int, int], *blocks: tuple[int, int, Any]) -> Any:
-        return self.first.joined(shape, *blocks)

@@ -1,7 +1,6 @@
 """What a KKT solver provides, and the elimination of `y` that all share."""
 
 import abc
-import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,9 +10,8 @@ from jaxtyping import Array, ArrayLike, DTypeLike, PyTree
 
 from ...._linalg._dense import identity
 from ...._linalg._sparse import SparseMatrix
-from ...._problem._problem import Point, Problem
-from ....operators._affine import jacobian_matrix
 from .._form import Form
+from .._storage import dense
 
 
 class Reduced(NamedTuple):
@@ -30,13 +28,14 @@ class Reduced(NamedTuple):
     def densified(self) -> "Reduced":
         if not isinstance(self.rows, SparseMatrix):
             return self
-        form = self.form
-        form = dataclasses.replace(form, matrix=form.matrix.dense(), rows=form.rows.dense())
-        return self._replace(form=form, rows=_in_frames(form, self.frames))
+        return self._replace(rows=_in_frames(self.form, self.frames))
+
+    def dense_matrix(self) -> Array:
+        return dense(self.form.matrix) * (1 / self.balance)
 
 
 class AbstractKKT(eqx.Module):
-    """Unless a subclass says otherwise, it has the form stored densely."""
+    """Unless a subclass says otherwise, it makes dense matrices of the form's."""
 
     @abc.abstractmethod
     def factors(self, system: Reduced, sure: Array) -> PyTree:
@@ -71,43 +70,25 @@ class AbstractKKT(eqx.Module):
         frames: PyTree = (),
         sure: ArrayLike = False,
         balance: ArrayLike = 1.0,
+        like_rows: ArrayLike = False,
     ) -> "Solver":
         """An infinite entry of the diagonal holds its variable still.
 
-        `balance` is the size of the duals over that of the variables.
+        `balance` is the size of the duals over that of the variables. Entries of `x` that are
+        `like_rows` get only the rows' regularisation: more would keep them from running off.
         """
         x, y, lam = form.split(jnp.minimum(diagonal, jnp.finfo(diagonal.dtype).eps ** -3))
-        y_inverse = 1 / (form.weights + y + regularisation(diagonal.dtype) * balance)
-        compliance = (form.slack * y_inverse * form.slack + lam) * balance
-        compliance += regularisation(lam.dtype) ** 1.5
+        least = regularisation(diagonal.dtype)
+        y_inverse = 1 / (form.weights + y + least * balance)
+        compliance = (form.slack * y_inverse * form.slack + lam) * balance + least**1.5
+        x = x / balance + jnp.where(like_rows, least**1.5, least)
         if form.cones and form.whole is not None:
             frames = jax.vmap(form.into, (None, 0), 1)(frames, identity(len(y), y.dtype))
-        system = Reduced(
-            form, frames, x / balance, compliance, balance, self.in_frames(form, frames)
-        )
+        system = Reduced(form, frames, x, compliance, balance, self.in_frames(form, frames))
         return Solver(self, system, y_inverse, self.factors(system, jnp.asarray(sure)))
 
     def in_frames(self, form: Form, frames: PyTree) -> Any:
         return _in_frames(form, frames)
-
-    def jacobian(self, problem: Problem, part: int, at: Point) -> Any:
-        """That of f, g, A or B."""
-        return jacobian_matrix(problem._parts[part], at[part % 2])
-
-    def stored(self, matrix: SparseMatrix) -> Any:
-        return matrix.dense()
-
-    def scaled(self, matrix: Any, left: Array, right: Array) -> Any:
-        return matrix * left[:, None] * right[None, :]
-
-    def joined(self, shape: tuple[int, int], *blocks: tuple[int, int, Any]) -> Any:
-        """The sum of `blocks`, each with the row and the column where it starts."""
-        parts = [
-            jnp.pad(a, ((i, shape[0] - i - a.shape[0]), (j, shape[1] - j - a.shape[1])))
-            for place, (i, j, a) in enumerate(blocks)
-            if a.size or not place
-        ]
-        return sum(parts[1:], parts[0])
 
 
 class Solver(NamedTuple):
@@ -133,7 +114,16 @@ class Solver(NamedTuple):
 
 
 def _in_frames(form: Form, frames: PyTree) -> Array:
-    return jax.vmap(form.into, (None, 1), 1)(frames, form.rows) if form.cones else form.rows
+    if not form.cones:
+        return dense(form.rows)
+    if eqx.is_array(form.rows):
+        return jax.vmap(form.into, (None, 1), 1)(frames, form.rows)
+    blocks, end = [], 0
+    for cone, frame in zip(form.cones, frames, strict=True):
+        own = cone.columns_into(frame, form.rows.between(cone.start, cone.stop))
+        blocks += [form.rows.between(end, cone.start).dense(), own]
+        end = cone.stop
+    return jnp.concatenate([*blocks, form.rows.between(end, form.rows.shape[0]).dense()])
 
 
 def regularisation(dtype: DTypeLike) -> float:

@@ -7,7 +7,7 @@ from jaxtyping import Array, DTypeLike, PyTree
 from ...._linalg._dense import diagonal_matrix
 from ...._linalg._lu import LU
 from ._condensed import condense
-from ._kkt import AbstractKKT, Reduced, regularisation
+from ._kkt import AbstractKKT, Reduced
 
 # Of very many rows, it keeps twice as many as there are variables, and these.
 _SPARE_ROWS = 64
@@ -15,9 +15,9 @@ _SPARE_ROWS = 64
 
 class Pivoted(AbstractKKT):
     def factors(self, system: Reduced, sure: Array) -> PyTree:
-        matrix, rows = system.form.matrix * (1 / system.balance), system.rows
-        least, most = regularisation(matrix.dtype), 2 * len(matrix) + _SPARE_ROWS
-        x_diagonal, compliance, others = system.x_diagonal + least, system.compliance, None
+        matrix, rows = system.dense_matrix(), system.rows
+        most = 2 * len(matrix) + _SPARE_ROWS
+        x_diagonal, compliance, others = system.x_diagonal, system.compliance, None
         if len(rows) > most:
             kept = lax.top_k(-compliance, most)[1]
             others = kept, (1 / compliance).at[kept].set(0)

@@ -14,8 +14,6 @@ from jaxtyping import Array, DTypeLike, PyTree
 
 from ...._jax._loops import when
 from ...._linalg._sparse import SparseMatrix
-from ...._problem._linear_algebra import sparse_jacobian
-from ...._problem._problem import Point, Problem
 from .._form import Form, members, with_members
 from ..cones import AbstractCone
 from ._kkt import AbstractKKT, Reduced, regularisation
@@ -33,9 +31,7 @@ class Sparse(AbstractKKT):
     cheaply: bool = eqx.field(static=True)
 
     def factors(self, system: Reduced, sure: Array) -> SparseMatrix:
-        form, dtype = system.form, system.compliance.dtype
-        compliance, x_diagonal = system.compliance, system.x_diagonal + regularisation(dtype)
-        rows = system.rows
+        form, _, x_diagonal, compliance, _, rows = system
         if (wide := _Wide.of(form)).slots.size:
             x_diagonal = jnp.append(x_diagonal, _LEAK / compliance[wide.shared[wide.slots]])
             compliance = jnp.append(compliance[wide.shared], compliance[wide.slots])
@@ -79,19 +75,6 @@ class Sparse(AbstractKKT):
 
     def in_frames(self, form: Form, frames: PyTree) -> SparseMatrix:
         return _in_frames(form, frames) if form.cones else form.rows
-
-    def jacobian(self, problem: Problem, part: int, at: Point) -> SparseMatrix:
-        colouring = problem._linear_algebra.colourings[part]
-        return sparse_jacobian(problem._parts[part], colouring, at[part % 2])
-
-    def stored(self, matrix: SparseMatrix) -> SparseMatrix:
-        return matrix
-
-    def scaled(self, matrix: Any, left: Array, right: Array) -> SparseMatrix:
-        return matrix.scaled(left, right)
-
-    def joined(self, shape: tuple[int, int], *blocks: tuple[int, int, Any]) -> SparseMatrix:
-        return SparseMatrix.of_blocks(shape, *blocks)
 
 
 class _Wide(NamedTuple):
