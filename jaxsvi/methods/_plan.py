@@ -12,7 +12,7 @@ from ..operators._affine import Symmetric
 from ..penalties._penalty import has_penalty
 from ..sets._product import all_factors
 from ._conic._active_set import ActiveSet
-from ._conic._choice import QUICK_DENSE_ENTRIES, Sizes, choose_kkt
+from ._conic._choice import QUICK_DENSE_ENTRIES, Choice, Sizes, choose_kkt
 from ._conic._interior_point import InteriorPoint, is_last_resort
 from ._conic._lowering import is_symmetric
 from ._conic._sensitivity import KKTSensitivity
@@ -67,10 +67,7 @@ def _links(problem: Problem, size: int) -> tuple[AbstractLink, ...]:
     """Something quick, if anything is; the interior point method; and what takes any problem."""
     boxed, affine = is_boxed(problem), not has_callable(problem)
     small, uncoupled = size <= _LARGEST_FACTORISED_FIRST, not _trees.size(problem.b)
-    is_program, choice = (
-        isinstance(problem.f, Symmetric),
-        choose_kkt(problem, cheaply=boxed or not affine),
-    )
+    choice = choose_kkt(problem, cheaply=boxed or not affine)
     interior, newton = InteriorPoint(_kkt=choice), ProximalNewton()
     steps = ProjectedSteps(), PreconditionedSteps()
     if problem._linear_algebra.solver == "sparse":
@@ -85,14 +82,17 @@ def _links(problem: Problem, size: int) -> tuple[AbstractLink, ...]:
         wide = uncoupled and not (small or is_symmetric(problem))
         quick = (*steps[: 2 * wide], ActiveSet())
     else:
-        quick = (
-            ()
-            if small or is_program or (boxed and affine and choice.always_fits)
-            else (QuickNewton(),)
-        )
+        quick = () if small or _factorises_first(problem, choice) else (QuickNewton(),)
     if choice.kkt is None:
         return *quick, newton
     return *quick, interior, *[newton] * (not (is_last_resort(problem) and choice.always_fits))
+
+
+def _factorises_first(problem: Problem, choice: Choice) -> bool:
+    """Whether matrix-free steps would be wasted, as they are on few variables among many rows."""
+    is_tall = choice.order <= _LARGEST_FACTORISED_FIRST and choice.entries >= 2 * choice.order**2
+    is_affine_on_boxes = is_boxed(problem) and not has_callable(problem) and choice.always_fits
+    return is_tall or is_affine_on_boxes or isinstance(problem.f, Symmetric)
 
 
 def _is_quick_densely(problem: Problem) -> bool:
@@ -119,10 +119,9 @@ def _sensitivity(problem: Problem, size: int) -> AbstractSensitivity:
             else Krylov()
         )
     direct = KKTSensitivity(choice.kkt, choice.storage, choice.entries)
-    is_hard = isinstance(problem.f, Symmetric) or (
-        is_boxed(problem) and not has_callable(problem) and choice.always_fits
+    tries_krylov = not (
+        dense or problem._linear_algebra.solver or _factorises_first(problem, choice)
     )
-    tries_krylov = not (dense or is_hard or problem._linear_algebra.solver)
     return direct if choice.always_fits and not tries_krylov else Escalation(direct, tries_krylov)
 
 

@@ -41,6 +41,8 @@ class Sizes(NamedTuple):
     filled: int
     # Whether the cones turn the rows into their frames more quickly from a list of entries.
     are_few: bool
+    # The number of the form's variables.
+    order: int
 
     @classmethod
     def of(cls, problem: Problem, whole: bool = True) -> "Sizes":
@@ -53,7 +55,8 @@ class Sizes(NamedTuple):
         given = sum(leaf.size for leaf in jax.tree.leaves(problem) if eqx.is_inexact_array(leaf))
         dense = order * (order + added + _trees.size(lam))
         few = order * sum(cone.few_entries for cone in blocks.cones)
-        return cls(dense, stored + filled, given, filled, in_rows < few and stored < math.inf)
+        are_few = in_rows < few and stored < math.inf
+        return cls(dense, stored + filled, given, filled, are_few, order)
 
     @property
     def fit_densely(self) -> bool:
@@ -79,6 +82,8 @@ class Choice(NamedTuple):
     # Whether it takes on every matrix that fits in memory.
     always_fits: bool = True
     storage: AbstractStorage = Entries()
+    # The number of columns of its dense matrices.
+    order: float = math.inf
 
 
 def choose_kkt(problem: Problem, whole: bool = True, cheaply: bool = False) -> Choice:
@@ -114,5 +119,5 @@ def choose_kkt(problem: Problem, whole: bool = True, cheaply: bool = False) -> C
             return Choice(Sparse(cheaply), sizes.sparse, always_fits=not cheaply)
     if settings.solver == "dense" or (settings.solver is None and sizes.fit_densely):
         storage = Entries() if sizes.are_few and not settings.sharded else Arrays()
-        return Choice(dense, sizes.dense, is_dense=True, storage=storage)
+        return Choice(dense, sizes.dense, is_dense=True, storage=storage, order=sizes.order)
     return Choice(None, lacks="a problem that is sparse, or small enough for dense matrices")
