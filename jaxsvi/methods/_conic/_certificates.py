@@ -12,13 +12,13 @@ from ..._jax import _trees
 from ..._problem._results import RESULTS
 from ..._problem._tolerance import Tolerance
 from ._form import Form
-from ._linearisation import Linearisation
+from ._linearisation import RAY_ROUNDINGS, Linearisation
 from .kkt import Solver, regularisation
 
 # A ray is a proof if it excludes solutions up to eps to the first power times the size of the
 # data. At the second power it is a hint, which stands if no solution turns up.
 _RADIUS_POWERS = -0.75, -0.45
-_ROUNDINGS, _ATOL_SHARE = 32, 0.01
+_ATOL_SHARE = 0.01
 # A solution is taken to be at most this many times the typical data.
 _FARTHEST = 1e4
 # Beside a cost of this many times the typical data, the iterates lose sight of the others.
@@ -76,9 +76,9 @@ def diagnose(
     reach = 2 * jnp.minimum(abs(w)[None], farthest)
     # No proof may rest on errors that the user allows. The default `atol` acts like `rtol`.
     atol = per_value * (0 if tolerance.atol_is_default else _ATOL_SHARE * tolerance.atol)
-    margin = jnp.maximum(tolerance.rtol, _ROUNDINGS * eps)
+    margin = jnp.maximum(tolerance.rtol, RAY_ROUNDINGS * eps)
     # A hint forgives a slope that the solves' regularisation may have left.
-    noises = np.maximum(_ROUNDINGS * eps, [0, regularisation(w.dtype)]).astype(w.dtype)
+    noises = np.maximum(RAY_ROUNDINGS * eps, [0, regularisation(w.dtype)]).astype(w.dtype)
 
     def excluded_by(ray: Array, reach: Array, place: Array) -> tuple[Array, Array]:
         """Farkas's lemma: within how many radii `ray . operator(w)` is negative all over the set.

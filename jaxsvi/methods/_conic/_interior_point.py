@@ -150,8 +150,9 @@ class InteriorPoint(AbstractConicMethod):
         )
 
         length, monotone = jnp.minimum(self.step_fraction * direction.longest, 1), state.monotone
-        move = direction.at(length)
-        if linearisation is not None:
+        if linearisation is None:
+            move = direction.at(length)
+        else:
             length, rest = linearisation.damped(solver, direction, length, ~polishing)
             monotone &= linearisation.is_monotone_along(direction.move.w)
             move = direction.at(length)

@@ -20,7 +20,9 @@ from .kkt import Solver
 
 # A step is halved until the nonlinear terms would correct it by less than this fraction.
 _LARGEST_CORRECTION, _MOST_HALVINGS = 0.5, 30
-_ROUNDINGS, _RAY_ROUNDINGS = 100, 32
+_ROUNDINGS = 100
+# A sum along a ray counts as zero within this many roundings.
+RAY_ROUNDINGS = 32
 # A ray is tried this many times beyond where the linearisation expects its push to end.
 _OVERSHOOT = 1e4
 # A move of this share of the variables stays near them.
@@ -109,7 +111,7 @@ class Linearisation(NamedTuple):
         push, bend, summands = _trees.dots(*((ray, value) for value in values))
         starts = jnp.stack([*[form.clip(jnp.zeros_like(ray))] * 2, self.at])
         # At the first radius rounding hides a gentle push, so there it need only not resist.
-        roundings = np.array([-_RAY_ROUNDINGS, 4, 0], ray.dtype)
+        roundings = np.array([-RAY_ROUNDINGS, 4, 0], ray.dtype)
         radii = jnp.append(radii, _OVERSHOOT * abs(push) / bend)
         far, near, beyond = jax.vmap(pushes)(starts, radii, roundings)
-        return far & near & (beyond | (bend <= _RAY_ROUNDINGS * eps * summands))
+        return far & near & (beyond | (bend <= RAY_ROUNDINGS * eps * summands))

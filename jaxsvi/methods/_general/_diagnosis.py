@@ -146,5 +146,6 @@ def _is_infeasible(subproblem: Subproblem, before: Pair, pair: Pair, tolerance: 
     unblocked = subproblem.norm(pack(_trees.subtract(p, point))) / length
     terms = problem.A(p.x), problem.B(p.y), problem.b
     gap = _trees.dot(u, _trees.subtract(problem.b, _trees.add(*terms[:2])))
-    allowance = tolerance.allowed(_trees.magnitude(terms), _trees.magnitude(terms))
+    largest_term = _trees.magnitude(terms)
+    allowance = tolerance.allowed(largest_term, largest_term)
     return (gap > allowance * _trees.norm(u)) & (gap > _far(subproblem) * size * unblocked)
